@@ -1,0 +1,37 @@
+"""Settings and fixtures for the tests and the doctests."""
+
+import json
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    """For tests that transform jaxpool's functions, as a user with the flag on would."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Loads expected values from tests/reference."""
+    return lambda name: json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def field_file():
+    """The path of a real data file that cannot be redistributed. Skips the test if it is absent."""
+
+    def find(name):
+        path = ROOT.parent / "shared" / "data" / name
+        if not path.exists():
+            pytest.skip(f"{name} is not here")
+        return path
+
+    return find

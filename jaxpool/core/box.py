@@ -1,0 +1,68 @@
+"""Coordinates in which a likelihood is near quadratic and its bounds can still be reached."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core.trees import Values, pytree, static
+
+
+@pytree
+class Box:
+    """x = log(value - lower + below) - log(upper - value + above), leaving out an infinite bound's term.
+
+    Far from a bound this is a log or logit. Within an offset of it the scale turns linear, so Newton's
+    method arrives in a few steps. Solvers stop an inset short of each bound, where derivatives are finite.
+    """
+
+    below: Values
+    above: Values
+    lower_inset: Values
+    upper_inset: Values
+    lower: tuple[float, ...] = static()
+    upper: tuple[float, ...] = static()
+
+    def _sides(self) -> tuple[Any, Any, Values, Values]:
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        left, right = np.where(has_lower, self.lower, 0), np.where(has_upper, self.upper, 0)
+        return has_lower, has_upper, left - self.below, right + self.above
+
+    def encode(self, vector: Values) -> Values:
+        has_lower, has_upper, left, right = self._sides()
+        x = jnp.log(jnp.where(has_lower, vector - left, 1) / jnp.where(has_upper, right - vector, 1))
+        return jnp.where(has_lower | has_upper, x, vector)
+
+    def decode(self, x: Values) -> Values:
+        has_lower, has_upper, left, right = self._sides()
+        both = has_lower & has_upper
+        vector = left + (right - left) * jax.nn.sigmoid(x)
+        if both.all():
+            return vector
+        growth = jnp.exp(jnp.where(has_lower ^ has_upper, jnp.where(has_lower, x, -x), 0))
+        one_sided = jnp.where(has_lower, left + growth, right - growth)
+        return jnp.where(both, vector, jnp.where(has_lower | has_upper, one_sided, x))
+
+    def limits(self) -> tuple[Values, Values]:
+        """The range of x that solvers search."""
+        has_lower, has_upper, left, right = self._sides()
+        least = self.encode(jnp.where(has_lower, left + self.below + self.lower_inset, right - 1e30))
+        most = self.encode(jnp.where(has_upper, right - self.above - self.upper_inset, left + 1e30))
+        return least, most
+
+    def clip(self, vector: Values) -> Values:
+        return jnp.clip(
+            vector, np.array(self.lower) + self.lower_inset, np.array(self.upper) - self.upper_inset
+        )
+
+    def snap(self, x: Values) -> Values:
+        """Decode, giving exactly the bound where x is at its limit."""
+        at_lower, at_upper = self.touches(x)
+        return jnp.where(
+            at_lower, np.array(self.lower), jnp.where(at_upper, np.array(self.upper), self.decode(x))
+        )
+
+    def touches(self, x: Values) -> tuple[Values, Values]:
+        least, most = self.limits()
+        return x <= least + 1e-13, x >= most - 1e-13

@@ -1,0 +1,55 @@
+"""Log-probabilities whose masked branches keep finite gradients."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core.trees import Values, is_traced
+
+# Stands for log(0) inside kernels: unlike -inf, it vanishes when multiplied by a count of 0.
+LOG_ZERO = -1e200
+
+
+class Risk(NamedTuple):
+    """An individual's chance of being positive and of being negative, both accurate near 0 and 1."""
+
+    log_positive: Values
+    log_negative: Values
+
+    @classmethod
+    def at(cls, prevalence: Values) -> "Risk":
+        prevalence = jnp.atleast_1d(prevalence)
+        below_one = prevalence < 1
+        log_negative = jnp.where(below_one, jnp.log1p(-jnp.where(below_one, prevalence, 0)), LOG_ZERO)
+        return cls(safe_log(prevalence), log_negative)
+
+
+def safe_log(value: Values) -> Values:
+    zero = value <= 0
+    return jnp.where(zero, LOG_ZERO, jnp.log(jnp.where(zero, 1, value)))
+
+
+def restore_infinity(log_probability: Values) -> Values:
+    return jnp.where(log_probability < 1e-100 * LOG_ZERO, -jnp.inf, log_probability)
+
+
+def with_value(differentiable: Values, value: Values) -> Values:
+    """`value`, carrying the derivatives of `differentiable`."""
+    return jax.lax.stop_gradient(value) + (differentiable - jax.lax.stop_gradient(differentiable))
+
+
+def log_factorial(n: Values) -> Values:
+    if is_traced(n):
+        return jax.lax.lgamma(n + 1.0)
+    from scipy.special import gammaln
+
+    largest = int(np.max(n, initial=0))
+    if np.size(n) > largest and np.asarray(n).dtype.kind == "i":
+        return gammaln(np.arange(1, largest + 2))[n]
+    return gammaln(n + 1.0)
+
+
+def log_choose(n: Values, k: Values) -> Values:
+    return log_factorial(n) - log_factorial(k) - log_factorial(n - k)

@@ -1,0 +1,53 @@
+"""float64 arithmetic that leaves the user's `jax_enable_x64` setting alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core.trees import is_traced
+from jaxpool.errors import PrecisionError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_ADVICE = (
+    "jaxpool needs float64, and cannot switch it on inside jit, vmap or grad. Call "
+    'jax.config.update("jax_enable_x64", True) when your program starts, or put the transformed call '
+    "inside `with jax.enable_x64():`."
+)
+
+
+def inside_jit() -> bool:
+    """Whether operations on concrete values are being staged rather than run."""
+    return isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run in float64. With the flag off, results are NumPy arrays, which JAX cannot truncate."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            return function(*args, **kwargs)
+        if is_traced(args, kwargs) or inside_jit():
+            raise PrecisionError(_ADVICE)
+        with jax.enable_x64(True):
+            result = function(*args, **kwargs)
+        if is_traced(result):  # a tracer came in through a closure
+            raise PrecisionError(_ADVICE)
+        return jax.tree.map(_to_numpy, result)
+
+    return wrapper
+
+
+def _to_numpy(leaf: Any) -> Any:
+    return np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf
+
+
+def as_float(value: Any) -> Any:
+    """A float64 copy. One NumPy array that JAX has seen in both precisions would be read wrongly."""
+    return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)

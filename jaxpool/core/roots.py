@@ -1,0 +1,79 @@
+"""The one root finder: Newton's method inside a bracket."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpool.core.trees import Values
+
+_MAX_STEPS = 120
+
+
+class Root(NamedTuple):
+    x: Values
+    crossed: Values  # false if the function is still negative at the far end, which `x` then equals
+    converged: Values
+    state: Any
+
+
+class _Search(NamedTuple):
+    x: Values
+    inside: Values
+    outside: Values
+    crossed: Values
+    last_step: Values
+    done: Values
+    steps: Values
+    state: Any
+
+
+def find_root_with_state(
+    function: Callable[[Values, Any], tuple[Values, Values, Any]],
+    inside: Values,
+    outside: Values,
+    guess: Values,
+    state: Any,
+    *,
+    tolerance: float = 1e-7,
+) -> Root:
+    """Where a function that is negative at `inside` turns positive on the way to `outside`.
+
+    `function(x, state)` gives the value, the slope and the next state. A Newton step shorter than
+    `tolerance` is the last, so the error is about its square. `x` should be on a scale near 1.
+    """
+    direction = jnp.sign(outside - inside)
+
+    def within(x: Values, inside: Values, outside: Values) -> Values:
+        return ((x - inside) * direction >= 0) & ((outside - x) * direction >= 0)
+
+    def step(search: _Search) -> _Search:
+        value, slope, state = function(search.x, search.state)
+        beyond = ~(value <= 0)  # NaN counts as beyond
+        inside = jnp.where(beyond, search.inside, search.x)
+        outside = jnp.where(beyond, search.x, search.outside)
+        crossed = search.crossed | beyond
+        move = -value / slope
+        sound = jnp.isfinite(slope) & (slope * direction > 0) & within(search.x + move, inside, outside)
+        newton = sound & (~crossed | (abs(move) <= 0.7 * search.last_step) | (abs(move) < tolerance))
+        x = jnp.where(newton, search.x + move, jnp.where(crossed, (inside + outside) / 2, outside))
+        done = (newton & (abs(move) < tolerance)) | (abs(outside - inside) <= 1e-14 * (1 + abs(x)))
+        crossed |= done & newton & (inside != outside)
+        return _Search(x, inside, outside, crossed, abs(x - search.x), done, search.steps + 1, state)
+
+    inside, outside = jnp.asarray(inside, float), jnp.asarray(outside, float)
+    first = jnp.where(within(guess, inside, outside), guess, (inside + outside) / 2)
+    no = jnp.asarray(False)
+    start = _Search(first, inside, outside, no, jnp.asarray(jnp.inf, float), no, jnp.asarray(0), state)
+    end = jax.lax.while_loop(lambda search: ~search.done & (search.steps < _MAX_STEPS), step, start)
+    return Root(end.x, end.crossed, end.done, end.state)
+
+
+def find_root(function: Callable[[Values], Values], inside: Values, outside: Values, guess: Values) -> Root:
+    """As `find_root_with_state`, with the slope by autodiff."""
+
+    def with_slope(x: Values, state: None) -> tuple[Values, Values, None]:
+        return *jax.jvp(function, (x,), (jnp.ones_like(x),)), None
+
+    return find_root_with_state(with_slope, inside, outside, guess, None)

@@ -1,0 +1,69 @@
+"""Pytrees, and helpers that work on concrete and traced arrays alike."""
+
+import dataclasses
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array, a JAX array or a tracer. Code on the host and in kernels shares these values.
+Values: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field that is part of the tree's structure, so each value compiles separately."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can transform."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy for concrete values, since JAX would compile each operation; otherwise `jax.numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def select(condition: Values, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def pick(tree: T, index: Values) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def round_up(length: int, smallest: int = 1) -> int:
+    """The next power of two. Padding to it lets similar shapes share one compilation."""
+    return max(smallest, 1 << (int(length) - 1).bit_length())
+
+
+def sum_by(values: Values, labels: Values, length: int) -> Values:
+    """Add the columns of `values` (datasets, rows) into `length` bins. Either may have one row for all."""
+    datasets = max(len(values), len(labels))
+    if is_traced(values, labels):
+        bins = jnp.zeros((datasets, length))
+        if len(labels) == 1:
+            return bins.at[:, labels[0]].add(values)
+        return bins.at[jnp.arange(datasets)[:, None], labels].add(values)
+    if labels.shape == (1, length) and np.array_equal(labels[0], np.arange(length)):
+        return values.astype(float)
+    flat = labels + length * np.arange(datasets)[:, None]
+    weights = np.broadcast_to(values, flat.shape).ravel()
+    return np.bincount(flat.ravel(), weights, datasets * length).reshape(datasets, length)
+
+
+def count_by(labels: Values, length: int) -> Values:
+    """How often each label occurs in each row of `labels` (datasets, rows)."""
+    if is_traced(labels):
+        return sum_by(jnp.ones(labels.shape), labels, length)
+    flat = labels + length * np.arange(len(labels))[:, None]
+    return np.bincount(flat.ravel(), minlength=len(labels) * length).reshape(-1, length).astype(float)

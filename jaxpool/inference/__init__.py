@@ -1,0 +1,1 @@
+"""Derivatives, fits, intervals and tests, written once for every model."""

@@ -1,0 +1,168 @@
+"""The score, the Fisher information and Newton's step, all by automatic differentiation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core import checks, linalg
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.logs import with_value
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values, namespace, pytree
+from jaxpool.inference.simulation import listed_outcomes, listed_probabilities, simulate
+from jaxpool.models.base import Model, Problem, TallyModel, TallyProblem, check_model
+from jaxpool.models.parameters import Params
+from jaxpool.protocols.base import Data
+from jaxpool.protocols.pool_layout import MOST_OUTCOMES
+
+
+@in_float64
+def score(model: Model, params: Params, data: Data) -> dict[str, Values]:
+    """The gradient of the log-likelihood, as a dict like `params`.
+
+    >>> from jaxpool import Independent, Pools
+    >>> print(score(Independent(), {"prevalence": 0.5}, Pools(size=1, count=10, positive=7))["prevalence"])
+    8.0
+    """
+    data = check_model(model)._check(data)
+    return model._parameters.unpack(map_datasets(_score, model._bind, data, model._parameters.pack(params)))
+
+
+@in_float64
+def fisher_information(
+    model: Model,
+    params: Params,
+    data: Data,
+    *,
+    kind: str = "expected",
+    key: Any = None,
+    replicates: int = 10_000,
+) -> Values:
+    """The information matrix, ordered as `model.parameter_names`.
+
+    Args:
+        model: The model.
+        params: Where to evaluate it.
+        data: One dataset or a batch. The expected information uses only the design.
+        kind: "observed" is minus the Hessian of the log-likelihood. "expected" is the variance of the
+            score, summed exactly over every outcome of each cluster.
+        key: Used only if the clusters have more than 50,000 outcomes. The expected information is then
+            estimated from simulated datasets, with a relative error near sqrt(2 / replicates).
+        replicates: How many datasets to simulate in that case.
+    """
+    data = check_model(model)._check(data)
+    vector = model._parameters.pack(params)
+    if checks.choice("kind", kind, ("expected", "observed")) == "observed":
+        return map_datasets(_observed, model._bind, data, vector)
+    exact = expected_information(model, vector, data)
+    if exact is not None:
+        return exact
+    key = checks.random_key(key, "These data have too many outcomes to list, so the expected information")
+    datasets = simulate(model, params, data, key=key, replicates=replicates)
+    scores = map_datasets(_score, model._bind, datasets, vector)
+    return namespace(scores).einsum("r...i,r...j->...ij", scores, scores) / replicates
+
+
+def expected_information(model: Model, vector: Values, data: Data) -> Values | None:
+    """By summing over outcomes, or None if they are too many."""
+    if isinstance(model, TallyModel):
+        try:
+            return map_datasets(_expected, _OutcomeBinder(model), data, vector)
+        except _TooMany:
+            return None
+    listed = listed_outcomes(model, data, MOST_OUTCOMES)
+    if listed is None:
+        return None
+    weights = listed.clusters() * listed_probabilities(model, vector, listed)
+    scores = map_datasets(_score, model._bind, listed.pools, vector[..., None, :])
+    xp = namespace(scores)
+    scores = xp.where(weights[..., None] > 0, scores, 0)
+    matrix = xp.einsum("...o,...oi,...oj->...ij", weights, scores, scores)
+    return xp.broadcast_to(
+        matrix, np.broadcast_shapes(data.batch_shape, vector.shape[:-1]) + matrix.shape[-2:]
+    )
+
+
+@in_float64
+def newton_step(
+    model: Model, params: Params, data: Data, *, kind: str = "observed", key: Any = None
+) -> dict[str, Values]:
+    """The next parameters of Newton's method: params + inverse(information) @ score.
+
+    With `kind="expected"` this is Fisher scoring. Where the information is not positive definite its
+    eigenvalues are made positive, and a step that would cross a bound goes nine tenths of the way to it.
+    Unlike `fit`, it does not check that the likelihood rose.
+    """
+    information = fisher_information(model, params, data, kind=kind, key=key)
+    parameters = model._parameters
+    vector = parameters.pack(params)
+    gradient = map_datasets(_score, model._bind, data, vector)
+    return parameters.unpack(
+        _step(vector, gradient, information, np.array(parameters.lower), np.array(parameters.upper))
+    )
+
+
+@jax.jit
+def _step(vector: Values, gradient: Values, information: Values, lower: Values, upper: Values) -> Values:
+    def one(vector: Values, gradient: Values, information: Values) -> Values:
+        free = ~(((vector == lower) & (gradient <= 0)) | ((vector == upper) & (gradient >= 0)))
+        step = linalg.solve_uphill(linalg.restrict(information, free), jnp.where(free, gradient, 0))
+        room = jnp.where(
+            step == 0, jnp.inf, (jnp.where(step > 0, upper, lower) - vector) / jnp.where(step == 0, 1, step)
+        )
+        reach = jnp.where(room > 0, room, jnp.inf).min()
+        return jnp.clip(vector + step * jnp.where(reach > 1, 1, 0.9 * jnp.minimum(reach, 1)), lower, upper)
+
+    return jnp.vectorize(one, signature="(d),(d),(d,d)->(d)")(
+        jnp.broadcast_to(vector, gradient.shape), gradient, information
+    )
+
+
+def _score(problem: Problem, vector: Values) -> Values:
+    return (jax.jacfwd if len(vector) <= 2 else jax.grad)(problem.closed_log_likelihood)(vector)
+
+
+def _observed(problem: Problem, vector: Values) -> Values:
+    return -jax.jacfwd(lambda vector: _score(problem, vector))(vector)
+
+
+class _TooMany(Exception):
+    pass
+
+
+@pytree
+class OutcomeProblem:
+    """A problem whose units are all the possible outcomes."""
+
+    problem: TallyProblem
+    log_ways: Values
+
+    @property
+    def cost(self) -> int:
+        return self.problem.cost
+
+    def information(self, vector: Values) -> Values:
+        problem = self.problem
+        inside = with_value(vector, problem.inside(vector))
+        scores, logs = jax.jacfwd(lambda vector: (problem.unit_log_probabilities(vector),) * 2, has_aux=True)(
+            inside
+        )
+        weights = problem.tally.weight * jnp.exp(logs + self.log_ways)
+        return scores.T @ (weights[:, None] * scores)
+
+
+@pytree
+class _OutcomeBinder:
+    model: TallyModel
+
+    def __call__(self, data: Data) -> OutcomeProblem:
+        outcomes = data._outcomes(self.model.assay, by_cluster=self.model._by_cluster)
+        if outcomes is None:
+            raise _TooMany
+        return OutcomeProblem(self.model._problem(outcomes.tally, data), outcomes.log_ways)
+
+
+def _expected(outcomes: OutcomeProblem, vector: Values) -> Values:
+    return outcomes.information(vector)

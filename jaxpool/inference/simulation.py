@@ -1,0 +1,124 @@
+"""New results for a design."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core import checks
+from jaxpool.core.batching import broadcast_batch, map_datasets
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values, is_traced, namespace, pytree
+from jaxpool.errors import InputError
+from jaxpool.models.base import Model, Sampler, check_model
+from jaxpool.models.parameters import Params
+from jaxpool.protocols.base import Data, check_data
+from jaxpool.protocols.cluster_outcomes import ClusterOutcomes, list_outcomes
+from jaxpool.protocols.pool_layout import MOST_OUTCOMES
+from jaxpool.protocols.pools import Pools
+
+_FEW_OUTCOMES = 1024  # up to here, inverting the exact distribution beats drawing betas and binomials
+
+
+@in_float64
+def simulate(model: Model, params: Params, data: Any, *, key: Any, replicates: int | None = None) -> Any:
+    """Data of the same design, with results drawn from the model.
+
+    Args:
+        model: The model.
+        params: Its parameters, whose axes broadcast against the batch of datasets.
+        data: The design. Any results that it holds are ignored.
+        key: A `jax.random.key`, or a whole-number seed.
+        replicates: The length of a new first axis. The first replicates are the same however many are drawn.
+
+    >>> from jaxpool import Independent, Pools
+    >>> simulate(Independent(), {"prevalence": 0.01}, Pools(size=50, count=6), key=0, replicates=1000)
+    Pools(batch of (1000,), 1 rows)
+    """
+    data = check_model(model)._check(check_data(data)._design_only())
+    numbers = np.arange(1 if replicates is None else checks.count("replicates", replicates))
+    drawn = draw(model, model._parameters.pack(params), data, checks.random_key(key, "simulate"), numbers)
+    return data._with_results(drawn[0] if replicates is None else drawn)
+
+
+def draw(model: Model, vector: Values, data: Data, key: Values, numbers: Values) -> Values:
+    """The results of the replicates with these numbers. Each has a key of its own, whatever the chunk."""
+    shape = broadcast_batch(data, vector)
+    number = numbers.reshape(-1, *(1 for _ in shape), 1)
+    position = np.arange(math.prod(shape)).reshape(*shape, 1)
+    seed = jax.random.key_data(key)
+    seed = seed if is_traced(seed) else np.asarray(seed)
+    direct = model._sampler(data._take(np.zeros(1, int))) is not None
+    listed = listed_outcomes(model, data, _FEW_OUTCOMES if direct else MOST_OUTCOMES)
+    if listed is not None:
+        probabilities = listed_probabilities(model, vector, listed)
+        edges = namespace(probabilities).cumsum(probabilities, axis=-1)
+        sampler = _ListedSampler.of(listed)
+        return map_datasets(
+            _draw, lambda _: sampler, data, edges, seed, number, position, impl=str(jax.random.key_impl(key))
+        )
+    if not direct:
+        raise InputError(
+            f"{model!r} can be simulated from its log-likelihood only for Pools of one design whose clusters have "
+            f"at most {MOST_OUTCOMES:,} outcomes. Give the model sample_prevalence=."
+        )
+    return map_datasets(
+        _draw, model._sampler, data, vector, seed, number, position, impl=str(jax.random.key_impl(key))
+    )
+
+
+def listed_outcomes(model: Model, data: Data, most: int) -> ClusterOutcomes | None:
+    if isinstance(data, Pools) and model.assay._uniform:
+        return list_outcomes(data, by_cluster=model._by_cluster, most=most)
+    return None
+
+
+def listed_probabilities(model: Model, vector: Values, listed: ClusterOutcomes) -> Values:
+    """The model's probability of each outcome, checked to be a distribution."""
+    logs = model.log_likelihood(model._parameters.unpack(vector[..., None, :]), listed.pools)
+    xp = namespace(logs)
+    probabilities = xp.exp(logs)
+    if xp is np:
+        totals = np.add.reduceat(probabilities, np.flatnonzero(np.diff(listed.owner, prepend=-1)), axis=-1)
+        if not np.all(abs(totals - 1) < 1e-6):
+            raise InputError(
+                f"Under {model!r} a cluster's outcomes have probabilities that sum to "
+                f"{totals.flat[np.argmax(~(abs(totals - 1) < 1e-6))]:.6g}, not 1. The log-likelihood must include "
+                "the binomial coefficients, and be a sum over independent clusters."
+            )
+    return probabilities
+
+
+def _draw(
+    sampler: Sampler, vector: Values, seed: Values, number: Values, position: Values, *, impl: str
+) -> Values:
+    key = jax.random.wrap_key_data(seed, impl=impl)
+    return sampler.draw(jax.random.fold_in(jax.random.fold_in(key, position[0]), number[0]), vector)
+
+
+@pytree
+class _ListedSampler(Sampler):
+    """Inverts each cluster's distribution function. `draw` takes the running sum over all outcomes."""
+
+    positive: Values
+    first: Values  # each cluster's first and last outcome
+    last: Values
+    cluster: Values
+    slot: Values
+
+    @classmethod
+    def of(cls, listed: ClusterOutcomes) -> "_ListedSampler":
+        first, stop = (np.searchsorted(listed.owner, listed.design, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        return cls(*(x[None] for x in (listed.pools.positive, first, stop - 1, listed.cluster, listed.slot)))
+
+    @property
+    def cost(self) -> int:
+        return self.cluster.shape[-1]
+
+    def draw(self, key: Values, vector: Values) -> Values:
+        start, stop = jnp.append(0, vector)[self.first], vector[self.last]
+        target = start + (stop - start) * jax.random.uniform(key, self.first.shape)
+        outcome = jnp.searchsorted(vector, target, side="right", method="scan_unrolled")
+        return self.positive[jnp.minimum(outcome, self.last)[self.cluster], self.slot]

@@ -1,0 +1,38 @@
+"""How a fit ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values in a result's `status` array."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    NOT_IDENTIFIED = 2
+    NOT_CONVERGED = 3
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The maximum was found.",
+    Status.BOUNDARY: (
+        "The maximum lies on a bound, where that parameter has no standard error. "
+        "The estimate stands; use a profile or exact interval, not Wald's."
+    ),
+    Status.NOT_IDENTIFIED: (
+        "Other parameter values fit these data equally well, so do not report the estimate. "
+        "A correlation needs clusters with two or more pools; otherwise use Independent."
+    ),
+    Status.NOT_CONVERGED: (
+        "No maximum was found, so do not report the estimate. "
+        "Check that the log-likelihood is finite at the start, or try another start or solver."
+    ),
+}

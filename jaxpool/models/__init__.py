@@ -1,0 +1,1 @@
+"""How prevalence varies."""

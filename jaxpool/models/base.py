@@ -1,0 +1,199 @@
+"""What every model gives to the inference functions."""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import newton
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.box import Box
+from jaxpool.core.logs import Risk, restore_infinity, with_value
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values
+from jaxpool.errors import InputError
+from jaxpool.models.parameters import Parameters, Params
+from jaxpool.protocols.base import Data, Tally, check_data
+
+
+class Problem(abc.ABC):
+    """A model bound to data: all that a solver needs. Methods see one dataset."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, vector: Values) -> Values:
+        """Valid within the box's insets."""
+
+    @abc.abstractmethod
+    def box(self) -> Box: ...
+
+    @abc.abstractmethod
+    def starts(self) -> Values:
+        """Rows of parameter values, one uphill of each maximum that could be the highest."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int:
+        """Elements in the largest array of one evaluation."""
+
+    def prepare(self) -> Self:
+        """Do the work that no parameter affects, so that it stays out of loops."""
+        return self
+
+    def limits(self) -> tuple[Values, Values]:
+        return self.box().limits()
+
+    def expansion(self) -> Callable[[Values], newton.Point]:
+        """The log-likelihood and two derivatives in the box's coordinates."""
+        box = self.box()
+        return lambda x: newton.expand(lambda x: self.log_likelihood(box.decode(x)), x)
+
+    def closed_log_likelihood(self, vector: Values) -> Values:
+        """Valid on the bounds too."""
+        return self.log_likelihood(vector)
+
+    def restart(self, x: Values, fixed: int) -> Values | None:
+        """A second start for the other parameters when one is fixed, if they can have several maxima."""
+        return None
+
+    def empty(self) -> Values:
+        return jnp.asarray(False)
+
+    def identified(self) -> Values:
+        """False if the design itself leaves a ridge in the likelihood."""
+        return jnp.asarray(True)
+
+    def degenerate(self, vector: Values) -> Values:
+        """Whether a parameter is on a bound where the others no longer matter."""
+        return jnp.asarray(False)
+
+    def canonical(self, vector: Values) -> Values:
+        """The usual choice among parameter values that give the same distribution."""
+        return vector
+
+    def trusted(self, x: Values, value: Values, fixed: int | None) -> Values:
+        """False if a maximum of this fast form of the likelihood must be redone in the general form."""
+        return jnp.asarray(True)
+
+
+class TallyProblem(Problem):
+    """A problem whose likelihood is a product over a tally's units. Prevalence is the first parameter."""
+
+    tally: Tally
+
+    @abc.abstractmethod
+    def unit_log_probabilities(self, vector: Values) -> Values: ...
+
+    def log_likelihood(self, vector: Values) -> Values:
+        return (self.unit_log_probabilities(vector) * self.tally.weight).sum() + self.tally.constant
+
+    def all_or_nothing(self, vector: Values) -> Values:
+        """Whether each unit's individuals are all positive or all negative."""
+        return self.degenerate(vector)
+
+    def inside(self, vector: Values) -> Values:
+        """Moved off the bounds where a logarithm is infinite."""
+        return jnp.where(vector == 1, 1 - 1e-15, vector).at[0].add(jnp.where(vector[0] == 0, 1e-18, 0))
+
+    def closed_log_likelihood(self, vector: Values) -> Values:
+        smooth = self.log_likelihood(with_value(vector, self.inside(vector)))
+        ends = self.tally.log_probabilities(Risk.at(np.array([0.0, 1.0])))
+        share = Risk.at(jax.lax.stop_gradient(vector[0]))
+        units = jnp.logaddexp(share.log_negative + ends[0], share.log_positive + ends[1])
+        exact = restore_infinity((units * self.tally.weight).sum() + self.tally.constant)
+        return with_value(smooth, jnp.where(self.all_or_nothing(vector), exact, restore_infinity(smooth)))
+
+    def empty(self) -> Values:
+        return self.tally.total_individuals() == 0
+
+    def degenerate(self, vector: Values) -> Values:
+        return (vector[0] == 0) | (vector[0] == 1)
+
+
+class Model(abc.ABC):
+    """The base of all models."""
+
+    assay: Assay
+    _parameters: Parameters
+    _by_cluster = True  # whether the rows of a cluster depend on each other
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """In the order of the axes of `covariance` and of the Fisher information."""
+        return self._parameters.labels
+
+    @in_float64
+    def log_likelihood(self, params: Params, data: Data) -> Values:
+        """The log-probability of the results, binomial coefficients included.
+
+        The axes of the values in `params` broadcast against the batch of datasets.
+        """
+        return map_datasets(_log_likelihood, self._bind, self._check(data), self._parameters.pack(params))
+
+    def _check(self, data: Data) -> Data:
+        """Refuse data that the model cannot take, before any work."""
+        data = check_data(data)
+        data._check(self.assay)
+        return data
+
+    @abc.abstractmethod
+    def _bind(self, data: Data) -> Problem:
+        """For a flat batch."""
+
+    def _bind_fast(self, data: Data) -> Callable[[Data], Problem] | None:
+        """A faster `_bind` for a large batch of these data, whose results need `Problem.trusted`."""
+        return None
+
+    def _sampler(self, data: Data) -> "Sampler | None":
+        """A direct way to draw results, if the model has one."""
+        return None
+
+
+class TallyModel(Model):
+    """A model whose only setting is its assay. It is a pytree, so the assay can be traced."""
+
+    def __init__(self, assay: Assay | None = None):
+        if assay is not None and not isinstance(assay, Assay):
+            raise InputError(f"assay must be an Assay(sensitivity=..., specificity=...), but is {assay!r}.")
+        self.assay = assay or Assay()
+
+    def __init_subclass__(cls) -> None:
+        def unflatten(_: None, leaves: tuple[Assay]) -> TallyModel:
+            model = object.__new__(cls)
+            model.assay = leaves[0]
+            return model
+
+        jax.tree_util.register_pytree_node(cls, lambda model: ((model.assay,), None), unflatten)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({'' if self.assay._perfect else f'assay={self.assay!r}'})"
+
+    @abc.abstractmethod
+    def _problem(self, tally: Tally, data: Data) -> TallyProblem: ...
+
+    def _bind(self, data: Data) -> TallyProblem:
+        return self._problem(data._tally(self.assay, by_cluster=self._by_cluster), data)
+
+
+class Sampler(abc.ABC):
+    @abc.abstractmethod
+    def draw(self, key: Values, vector: Values) -> Values:
+        """New results for one dataset."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int: ...
+
+
+def _log_likelihood(problem: Problem, vector: Values) -> Values:
+    return problem.closed_log_likelihood(vector)
+
+
+def check_model(model: Model) -> Model:
+    if isinstance(model, Model):
+        return model
+    hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try Independent() or Clustered()"
+    raise InputError(f"The first argument must be a model, but is {model!r}. {hint}.")

@@ -1,0 +1,167 @@
+"""A model from a researcher's own log-likelihood."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core.box import Box
+from jaxpool.core.scan import highest_peaks, ridge_peaks
+from jaxpool.core.trees import Values, pytree, static
+from jaxpool.errors import InputError
+from jaxpool.models.base import Model, Problem
+from jaxpool.models.latent import LatentSampler
+from jaxpool.models.parameters import Parameter, Parameters, Params
+from jaxpool.protocols.base import Data, check_data
+
+_GRID = {1: (128,), 2: (48, 16)}
+
+
+class CustomModel(Model):
+    """A model from a log-likelihood function, which gets everything that the built-in models have.
+
+    Args:
+        log_likelihood: `f(params, data)` for one dataset, in `jax.numpy`. `data.cluster_log_likelihood`
+            gives the protocol's part.
+        bounds: `(lower, upper)` for each parameter, in order. None is no bound. Estimates can lie on a bound.
+        start: A starting value for each parameter. An array makes the parameter an array. With one or two
+            bounded parameters a grid is searched too; otherwise `fit` finds the maximum uphill of here.
+        sample_prevalence: `f(key, params, clusters)`, which draws each cluster's prevalence. Without it,
+            `simulate` and the expected information list the outcomes of each cluster of `Pools`.
+        assay: The assay that goes with `sample_prevalence`.
+    """
+
+    def __init__(
+        self,
+        log_likelihood: Callable[[dict[str, Values], Any], Values],
+        *,
+        bounds: Mapping[str, tuple[float | None, float | None]],
+        start: Params,
+        sample_prevalence: Callable[[Values, dict[str, Values], int], Values] | None = None,
+        assay: Assay | None = None,
+    ):
+        if not callable(log_likelihood):
+            raise InputError(
+                f"log_likelihood must be a function of (params, data), but is {log_likelihood!r}."
+            )
+        if not bounds or set(bounds) != set(start):
+            raise InputError(
+                f"bounds and start must name the same parameters, not {list(bounds)} and {list(start)}."
+            )
+        self._parameters = Parameters(tuple(_parameter(name, bounds[name], start[name]) for name in bounds))
+        self._function, self._sample_prevalence = log_likelihood, sample_prevalence
+        self._start = tuple(self._parameters.pack(start).tolist())
+        self.assay = assay or Assay()
+
+    def __repr__(self) -> str:
+        return f"CustomModel({getattr(self._function, '__name__', 'function')})"
+
+    def _check(self, data: Data) -> Data:
+        return check_data(data)
+
+    def _bind(self, data: Data) -> "CustomProblem":
+        return CustomProblem(data._for_kernel(), self._function, self._parameters, self._start, data._width)
+
+    def _sampler(self, data: Data) -> LatentSampler | None:
+        if self._sample_prevalence is None:
+            return None
+        return LatentSampler(
+            data._sampler(self.assay), _Draw(self._sample_prevalence, self._parameters), data._clusters
+        )
+
+
+def _parameter(name: str, bounds: Any, start: Any) -> Parameter:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InputError(f"The bounds of {name} must be a pair (lower, upper), but are {bounds!r}.")
+    lower, upper = (
+        default if x is None else float(x) for x, default in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if not lower < upper:
+        raise InputError(f"The lower bound of {name} must be below the upper, but they are {bounds!r}.")
+    return Parameter(name, lower, upper, np.shape(start))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Draw:
+    function: Callable[[Values, dict[str, Values], int], Values]
+    parameters: Parameters
+
+    def __call__(self, key: Values, vector: Values, clusters: int) -> Values:
+        return self.function(key, self.parameters.unpack(vector), clusters)
+
+
+@pytree
+class CustomProblem(Problem):
+    data: Data
+    function: Callable[[dict[str, Values], Any], Values] = static()
+    parameters: Parameters = static()
+    start: tuple[float, ...] = static()
+    width: int = static()
+
+    @property
+    def cost(self) -> int:
+        return self.width * max(16, len(self.start))
+
+    @property
+    def _scannable(self) -> bool:
+        return len(self.start) in _GRID and bool(
+            np.isfinite(self.parameters.lower + self.parameters.upper).all()
+        )
+
+    def log_likelihood(self, vector: Values) -> Values:
+        value = jnp.asarray(self.function(self.parameters.unpack(vector), self.data), float)
+        if value.shape:
+            raise InputError(
+                f"log_likelihood must return one number, but returned shape {value.shape}. Sum it."
+            )
+        return value
+
+    def box(self) -> Box:
+        lower, upper = np.array(self.parameters.lower), np.array(self.parameters.upper)
+        scale = np.where(np.isfinite(upper - lower), upper - lower, 1)
+        # Rounding at a bound far from 0 would swallow a smaller inset.
+        insets = (1e-12 * scale + 1e-14 * np.nan_to_num(abs(bound), posinf=0) for bound in (lower, upper))
+        return Box(1e-6 * scale, 1e-3 * scale, *insets, self.parameters.lower, self.parameters.upper)  # type: ignore[call-arg]
+
+    def _values(self, points: Values) -> Values:
+        box = self.box()
+        flat = jax.lax.map(
+            lambda x: self.log_likelihood(box.decode(x)), points.reshape(-1, len(self.start)), batch_size=16
+        )
+        return flat.reshape(points.shape[:-1])
+
+    def _axes(self) -> list[Values]:
+        return [
+            jnp.linspace(*ends, n) for *ends, n in zip(*self.limits(), _GRID[len(self.start)], strict=True)
+        ]
+
+    def starts(self) -> Values:
+        start = np.array([self.start])
+        if not self._scannable:
+            return start
+        axes = self._axes()
+        values = self._values(jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1))
+        peaks = highest_peaks(values, 3)[:, None] if len(axes) == 1 else ridge_peaks(values, 2)
+        found = jnp.stack(
+            [jnp.interp(at, np.arange(len(axis)), axis) for at, axis in zip(peaks.T, axes, strict=True)], 1
+        )
+        return jnp.concatenate([jax.vmap(self.box().snap)(found), start])
+
+    def restart(self, x: Values, fixed: int) -> Values | None:
+        if not self._scannable:
+            return None
+        points = jax.vmap(x.at[1 - fixed].set)(self._axes()[1 - fixed])
+        return points[jnp.nanargmax(self._values(points))]
+
+    def empty(self) -> Values:
+        return self.data._empty()
+
+    def degenerate(self, vector: Values) -> Values:
+        if "prevalence" not in self.parameters.labels:
+            return jnp.asarray(False)
+        prevalence = vector[self.parameters.index("prevalence")]
+        return (prevalence == 0) | (prevalence == 1)

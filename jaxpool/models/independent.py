@@ -1,0 +1,75 @@
+"""One prevalence for everyone."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core.box import Box
+from jaxpool.core.logs import Risk
+from jaxpool.core.scan import highest_peaks
+from jaxpool.core.trees import Values, pytree
+from jaxpool.models.base import TallyModel, TallyProblem
+from jaxpool.models.latent import LatentSampler
+from jaxpool.models.parameters import Parameter, Parameters
+from jaxpool.protocols.base import Data, Tally
+
+_SCAN_POINTS = 128
+_MODES = 3
+
+
+class Independent(TallyModel):
+    """Every individual is positive with the same probability, independently of the others.
+
+    A pool of size k tests positive with probability Se - (Se + Sp - 1)(1 - p)^k. The one parameter is
+    `prevalence`. Cluster labels are ignored.
+
+    >>> from jaxpool import Pools
+    >>> print(Independent().log_likelihood({"prevalence": 0.5}, Pools(size=2, positive=0)).round(4))
+    -1.3863
+    """
+
+    _parameters = Parameters((Parameter("prevalence"),))
+    _by_cluster = False
+
+    def _problem(self, tally: Tally, data: Data) -> "IndependentProblem":
+        return IndependentProblem(tally)
+
+    def _sampler(self, data: Data) -> LatentSampler:
+        return LatentSampler(data._sampler(self.assay), _constant, data._clusters)
+
+
+def _constant(key: Values, vector: Values, clusters: int) -> Values:
+    return jnp.full(clusters, vector[0])
+
+
+@pytree
+class IndependentProblem(TallyProblem):
+    tally: Tally
+
+    @property
+    def cost(self) -> int:
+        return self.tally.cost * (1 if self.tally.unimodal else 8)
+
+    def unit_log_probabilities(self, vector: Values) -> Values:
+        return self.tally.log_probabilities(Risk.at(vector))[0]
+
+    def box(self) -> Box:
+        return prevalence_box(self.tally.total_individuals())
+
+    def scan(self) -> tuple[Values, Values]:
+        """Prevalences across the whole range, and their log-likelihoods."""
+        box = self.box()
+        grid = box.decode(jnp.linspace(*box.limits(), _SCAN_POINTS)[:, 0])
+        return grid, self.tally.log_likelihood(grid)
+
+    def starts(self) -> Values:
+        if self.tally.unimodal:
+            return self.tally.guess().reshape(1, 1)
+        grid, values = self.scan()
+        peaks = highest_peaks(values, _MODES)
+        return jnp.where(peaks == 0, 0, jnp.where(peaks == len(grid) - 1, 1, grid[peaks]))[:, None]
+
+
+def prevalence_box(individuals: Values) -> Box:
+    """Below a tenth of a positive in the whole sample, the likelihood is near linear in the prevalence."""
+    below = jnp.reshape(0.1 / (individuals + 1), 1)
+    return Box(below, np.array([0.02]), 1e-8 * below, np.array([1e-11]), (0.0,), (1.0,))

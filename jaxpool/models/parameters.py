@@ -1,0 +1,73 @@
+"""Named parameters, and the flat vector that solvers see."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpool.core import checks
+from jaxpool.core.trees import Values, namespace
+from jaxpool.errors import InputError
+
+Params = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    name: str
+    lower: float = 0.0
+    upper: float = 1.0
+    shape: tuple[int, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    items: tuple[Parameter, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(item.name for item in self.items)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """One for each entry of the vector, such as `slope[2]`."""
+        return tuple(
+            item.name + (str(list(at)) if at else "") for item in self.items for at in np.ndindex(item.shape)
+        )
+
+    @property
+    def lower(self) -> tuple[float, ...]:
+        return tuple(item.lower for item in self.items for _ in np.ndindex(item.shape))
+
+    @property
+    def upper(self) -> tuple[float, ...]:
+        return tuple(item.upper for item in self.items for _ in np.ndindex(item.shape))
+
+    def index(self, label: str) -> int:
+        return self.labels.index(checks.choice("parameter", label, self.labels))
+
+    def pack(self, params: Params) -> Values:
+        """Check the values and lay them along a last axis. Leading axes are a batch."""
+        if not isinstance(params, Mapping) or set(params) != set(self.names):
+            given = f"has {list(params)}" if isinstance(params, Mapping) else f"is {params!r}"
+            raise InputError(f"params must be a dict with the keys {list(self.names)}, but {given}.")
+        parts = {}
+        for item in self.items:
+            value = checks.between(item.name, params[item.name], item.lower, item.upper)
+            batch = value.shape[: value.ndim - len(item.shape)]
+            if batch + item.shape != value.shape:
+                raise InputError(f"{item.name} must have shape {item.shape}, but has shape {value.shape}.")
+            parts[item.name] = value.reshape(*batch, math.prod(item.shape))
+        shape = checks.common_shape(**{name: part.shape[:-1] for name, part in parts.items()})
+        xp = namespace(parts)
+        return xp.concatenate([xp.broadcast_to(x, shape + x.shape[-1:]) for x in parts.values()], axis=-1)
+
+    def unpack(self, vector: Values) -> dict[str, Values]:
+        params, start = {}, 0
+        for item in self.items:
+            stop = start + math.prod(item.shape)
+            params[item.name] = vector[..., start:stop].reshape(vector.shape[:-1] + item.shape)[()]
+            start = stop
+        return params

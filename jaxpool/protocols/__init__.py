@@ -1,0 +1,1 @@
+"""What was tested: data as pytrees, with their likelihoods at a given prevalence."""

@@ -1,0 +1,181 @@
+"""What every protocol gives to the models."""
+
+import abc
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.logs import Risk
+from jaxpool.core.trees import Values, is_traced
+from jaxpool.errors import InputError
+
+
+class Tally(abc.ABC):
+    """A dataset reduced to its distinct units. The individuals of a unit share one prevalence.
+
+    Methods see one dataset. Properties that give Python numbers also work on a batch.
+    """
+
+    weight: Values  # how many units gave each result
+    constant: Values  # the log of the combinatorial factors that `log_probabilities` leaves out
+
+    @abc.abstractmethod
+    def log_probabilities(self, risk: Risk) -> Values:
+        """Of each unit's results, with axes (prevalence, unit)."""
+
+    @abc.abstractmethod
+    def individuals(self) -> Values:
+        """In each unit."""
+
+    @abc.abstractmethod
+    def replicated(self) -> Values:
+        """Whether the design can tell the correlation from the prevalence."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int:
+        """Elements computed for each prevalence."""
+
+    @property
+    def unimodal(self) -> bool:
+        """Whether the likelihood of a common prevalence is known to have one maximum, near `guess`."""
+        return False
+
+    def guess(self) -> Values:
+        raise NotImplementedError
+
+    def log_likelihood(self, prevalence: Values) -> Values:
+        """At each of several prevalences that all units share."""
+        return (self.log_probabilities(Risk.at(prevalence)) * self.weight[None, :]).sum(1) + self.constant
+
+    def total_individuals(self) -> Values:
+        return self.weight @ self.individuals()
+
+    def largest_unit(self) -> Values:
+        return jnp.max(self.individuals())
+
+
+class Outcomes(NamedTuple):
+    """Every result that each kind of unit can give. The tally's weights count the units of each kind."""
+
+    tally: Tally
+    log_ways: Values
+
+    @property
+    def cost(self) -> int:
+        return self.tally.cost
+
+
+class Data(abc.ABC):
+    """One dataset or a batch of them."""
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the results. Empty for one dataset."""
+
+    @property
+    @abc.abstractmethod
+    def _width(self) -> int:
+        """Results stored for each dataset."""
+
+    @property
+    @abc.abstractmethod
+    def _clusters(self) -> int:
+        """The most clusters in a dataset."""
+
+    @property
+    @abc.abstractmethod
+    def _capacity(self) -> int:
+        """A bound, known before tracing, on the individuals in a cluster."""
+
+    @abc.abstractmethod
+    def _take(self, index: Values) -> Self:
+        """The datasets at these positions of the flattened batch, which take the shape of `index`."""
+
+    @abc.abstractmethod
+    def _tally(self, assay: Assay, *, by_cluster: bool) -> Tally:
+        """The results of a flat batch. With `by_cluster`, each unit is a cluster."""
+
+    @abc.abstractmethod
+    def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
+        """The possible results of a flat batch, or None if they are too many to list."""
+
+    @abc.abstractmethod
+    def _sampler(self, assay: Assay) -> Any:
+        """For a flat batch, a pytree whose `draw(key, prevalence of each cluster)` gives new results."""
+
+    @abc.abstractmethod
+    def _with_results(self, results: Any) -> Self:
+        """The same design with what the sampler drew, which may have more leading axes."""
+
+    @abc.abstractmethod
+    def _check(self, assay: Assay) -> None:
+        """Refuse an assay that does not fit, or results that it could not give."""
+
+    @abc.abstractmethod
+    def _empty(self) -> Values:
+        """Whether one dataset holds no test."""
+
+    def _design_only(self) -> Self:
+        """The same design, with results that no check objects to."""
+        return self
+
+    def _for_kernel(self) -> Self:
+        """A flat batch in which every leaf has a leading axis."""
+        return self
+
+    def __getitem__(self, index: Any) -> Self:
+        """Datasets of a batch."""
+        if not self.batch_shape:
+            raise IndexError("This is one dataset, not a batch.")
+        positions = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
+        return self._take(jnp.asarray(positions)[index] if is_traced(index) else np.asarray(positions[index]))
+
+
+def check_data(data: Any) -> Data:
+    if isinstance(data, Data):
+        return data
+    hint = " Pools.stack makes one batch of several datasets." if isinstance(data, list | tuple) else ""
+    raise InputError(f"The data must be Pools, Arrays or Retests, but are a {type(data).__name__}.{hint}")
+
+
+def encode_labels(name: str, labels: Any) -> tuple[Values, Values]:
+    """A code for each label, and the distinct labels in sorted order."""
+    if is_traced(labels):
+        return jnp.asarray(labels), None
+    array = np.asarray(labels)
+    if array.dtype.kind in "US" and not isinstance(labels, np.ndarray):
+        array = np.array(labels, object)  # NumPy would turn a NaN among strings into "nan"
+    if array.dtype.kind == "O":
+        present = [
+            item is not None and (item == item) is not False and str(item) != "<NA>" for item in array.flat
+        ]
+        checks.require(np.reshape(present, array.shape), name, array, "must be a label")
+        distinct = list(dict.fromkeys(array.flat))
+        try:
+            distinct.sort()
+        except TypeError:
+            distinct.sort(key=str)
+        code = {label: i for i, label in enumerate(distinct)}
+        return np.reshape([code[item] for item in array.flat], array.shape), np.fromiter(distinct, object)
+    checks.require(array == array, name, array, "must be a label")
+    unique, codes = np.unique(array, return_inverse=True)
+    return codes.reshape(array.shape), unique
+
+
+def rank_within_rows(keys: Values) -> Values:
+    """Number the distinct values of each row from 0, in sorted order."""
+    xp = jnp if is_traced(keys) else np
+    order = xp.argsort(keys, axis=-1, stable=True)
+    ordered = xp.take_along_axis(keys, order, -1)
+    rank = xp.cumsum(xp.diff(ordered, axis=-1, prepend=ordered[..., :1]) != 0, axis=-1)
+    if xp is jnp:
+        return jnp.take_along_axis(rank, jnp.argsort(order, axis=-1), -1)
+    codes = np.empty_like(rank)
+    np.put_along_axis(codes, order, rank, -1)
+    return codes
