@@ -1,0 +1,7 @@
+"""The commands, in the order that the help lists them. Each imports the library only when it runs."""
+
+from jaxpool.cli.compare import compare
+from jaxpool.cli.estimate import estimate
+from jaxpool.cli.threshold import threshold
+
+COMMANDS = {"estimate": estimate, "test": threshold, "compare": compare}

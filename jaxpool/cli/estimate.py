@@ -1,0 +1,84 @@
+"""`jaxpool estimate`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from jaxpool.cli.output import OUTPUT, Output, check_target
+from jaxpool.cli.reading import METHOD, Accuracy, Columns, File, Reading
+from jaxpool.errors import InputError
+
+_METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def estimate(
+    file: File,
+    /,
+    *,
+    columns: Columns,
+    accuracy: Accuracy,
+    estimator: Annotated[str | None, _METHOD] = None,
+    interval: Annotated[str | None, _METHOD] = None,
+    level: Annotated[float, _METHOD] = 0.95,
+    side: Annotated[Literal["two-sided", "upper", "lower"], _METHOD] = "two-sided",
+    bayes: Annotated[bool, _METHOD] = False,
+    seed: Annotated[int | None, _METHOD] = None,
+    reading: Reading,
+    per: Annotated[float, _OUTPUT] = 1,
+    threshold: Annotated[str | None, _OUTPUT] = None,
+    trap_nights: Annotated[str | None, _OUTPUT] = None,
+    species: Annotated[str | None, _OUTPUT] = None,
+    out: Output,
+    plot: Annotated[Path | None, _OUTPUT] = None,
+) -> None:
+    """Estimate the prevalence in each group, with an interval.
+
+    Args:
+        estimator: mle (the default), firth, gart, mir, or with clusters moments.
+        interval: profile (the default), score, skew-score, bc-skew-score, exact, mid-p, hepworth, blaker,
+            agresti-coull, mir, wald, wald-expected, bootstrap, quasi-profile, quasi-score or quasi-wald.
+        level: The confidence level.
+        side: Both limits, or only one.
+        bayes: Give the posterior median and a credible interval instead.
+        seed: For methods that draw random numbers.
+        per: Give prevalences per this many individuals.
+        threshold: A prevalence, such as 0.0005 or 1/2000, to hold each interval against.
+        trap_nights: The column of each row's trap nights, or one number for every row. Adds the vector index.
+        species: The column of species, over which the vector index is summed.
+        plot: Also draw the estimates in this png, svg or pdf file.
+    """
+    out.check(file)
+    if plot is not None:
+        _check_plot(plot, file, out)
+    from jaxpool.tables import estimation
+
+    frame = estimation.estimate(
+        file,
+        estimator=estimator,
+        interval=interval,
+        level=level,
+        side=side,
+        bayes=bayes,
+        seed=seed,
+        per=per,
+        threshold=threshold,
+        trap_nights=trap_nights,
+        species=species,
+        **columns.keywords() | accuracy.keywords() | reading.keywords(),
+    )
+    if plot is not None:
+        from jaxpool.plots.groups import estimates_picture
+        from jaxpool.tables.writing import write_atomically
+
+        write_atomically(plot, estimates_picture(frame, plot.suffix.lower()[1:]))
+    out.write(frame)
+
+
+def _check_plot(plot: Path, file: str, out: Output) -> None:
+    check_target("--plot", plot, file)
+    if plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot must end in {', '.join(_PICTURES)}, but is {str(plot)!r}.")
+    if out.output is not None and plot.resolve() == out.output.resolve():
+        raise InputError("--plot and --output name the same file.")

@@ -1,0 +1,75 @@
+"""Parse the arguments, run a command, and turn errors and notices into messages."""
+
+import importlib.metadata
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cyclopts
+
+from jaxpool.cli.cache import use_compilation_cache
+from jaxpool.cli.commands import COMMANDS
+from jaxpool.errors import InputError, Notice
+
+_EPILOGUE = (
+    "Compiled code is kept in your cache directory, so later runs are quicker. --no-cache turns that off."
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code: 0, or 2 for input that cannot be used."""
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    use_compilation_cache("--no-cache" not in tokens)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", Notice)
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            warnings.showwarning = _show_warning
+            _app()([x for x in tokens if x != "--no-cache"], exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except (InputError, cyclopts.CycloptsError) as error:
+        _say("error", error)
+        return 2
+    except MemoryError:
+        _say("error", "There is not enough memory. Split the file, or choose rows with --where.")
+        return 1
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _app() -> cyclopts.App:
+    app = cyclopts.App(
+        name="jaxpool",
+        help="Prevalence from pooled tests.",
+        help_epilogue=_EPILOGUE,
+        help_format="plaintext",
+        version=_version,
+        default_parameter=cyclopts.Parameter(negative=()),
+        result_action="return_value",
+    )
+    for position, (name, command) in enumerate(COMMANDS.items()):
+        app.command(command, name=name, sort_key=position)
+    return app
+
+
+def _version() -> str:
+    try:
+        return f"jaxpool {importlib.metadata.version('jaxpool')}"
+    except importlib.metadata.PackageNotFoundError:
+        return "jaxpool (not installed, so of no known version)"
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    _say("notice" if issubclass(category, Notice) else "warning", message)
+
+
+def _say(kind: str, message: Any) -> None:
+    # Messages quote the user's text, in which a terminal would obey control characters.
+    text = "".join(x if x.isprintable() or x == "\n" else ascii(x)[1:-1] for x in str(message))
+    print(f"{kind}: {text}", file=sys.stderr)

@@ -1,0 +1,48 @@
+"""`jaxpool test`."""
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from jaxpool.cli.output import OUTPUT, Output
+from jaxpool.cli.reading import METHOD, Accuracy, Columns, File, Reading
+from jaxpool.errors import InputError
+
+_METHOD = Parameter(group=METHOD)
+_ALTERNATIVES = {"two-sided": "two-sided", "upper": "less", "lower": "greater"}
+
+
+def threshold(
+    file: File,
+    /,
+    *,
+    columns: Columns,
+    null: Annotated[str, _METHOD],
+    alternative: Annotated[Literal["two-sided", "less", "greater"] | None, _METHOD] = None,
+    side: Annotated[Literal["two-sided", "upper", "lower"] | None, _METHOD] = None,
+    method: Annotated[Literal["exact", "mid-p", "likelihood-ratio", "score", "wald"] | None, _METHOD] = None,
+    alpha: Annotated[float, _METHOD] = 0.05,
+    accuracy: Accuracy,
+    reading: Reading,
+    per: Annotated[float, Parameter(group=OUTPUT)] = 1,
+    out: Output,
+) -> None:
+    """Test whether each group's prevalence is below or above a threshold.
+
+    Args:
+        null: The threshold, such as 0.0005 or 1/2000.
+        alternative: Two-sided by default. To show that the prevalence is below the threshold, use less.
+        side: The same choice in the words of estimate: upper is less, and lower is greater.
+        method: By default exact, or with clusters or retests likelihood-ratio.
+        alpha: The size of each test.
+        per: Give prevalences per this many individuals.
+    """
+    out.check(file)
+    implied = _ALTERNATIVES[side or "two-sided"]
+    if side and alternative and alternative != implied:
+        raise InputError(f"--side {side} means --alternative {implied}, not {alternative}. Give one of them.")
+    from jaxpool.tables.thresholds import threshold_test
+
+    options = columns.keywords() | accuracy.keywords() | reading.keywords()
+    options |= {"alternative": alternative or implied, "method": method, "alpha": alpha, "per": per}
+    out.write(threshold_test(file, null=null, **options))

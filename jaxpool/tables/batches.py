@@ -1,0 +1,132 @@
+"""Groups as padded batches. Groups of like size share one, so that a huge group does not pad the rest."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.protocols.pools import Pools
+from jaxpool.tables.survey import Survey
+
+_STEP = 8  # between size classes: wide, since each class costs a compilation
+# Padded cells in all, below which one batch is quicker than a second compilation.
+_CHEAP, _CHEAP_CLUSTERED = 2**17, 2**13
+
+Columns = dict[str, np.ndarray]
+
+
+class Groups(Protocol):
+    pools: np.ndarray
+    individuals: np.ndarray
+    clusters: np.ndarray | None
+
+    def batches(self) -> Iterator[tuple[np.ndarray, Any]]:
+        """The groups that have pools, a few lists of them, each with its data."""
+
+
+@dataclasses.dataclass(frozen=True)
+class PoolGroups:
+    """Rows sorted by group. Group g has `rows[g]` of them, from `first[g]`."""
+
+    size: np.ndarray
+    count: np.ndarray
+    positive: np.ndarray
+    cluster: np.ndarray | None
+    first: np.ndarray
+    rows: np.ndarray
+    pools: np.ndarray
+    individuals: np.ndarray
+    clusters: np.ndarray | None
+    classes: np.ndarray
+
+    def take(self, groups: np.ndarray) -> Pools:
+        """A batch of these groups. One group alone is a plain dataset, which is tallied more tightly."""
+        offsets = np.arange(self.rows[groups].max())
+        real = offsets < self.rows[groups, None]
+        index = self.first[groups, None] + np.where(real, offsets, 0)
+        if len(groups) == 1:
+            index, real = index[0], real[0]
+        cluster = None if self.cluster is None else self.cluster[index]
+        return Pools(self.size[index], self.count[index] * real, self.positive[index] * real, cluster)
+
+    def batches(self) -> Iterator[tuple[np.ndarray, Pools]]:
+        for groups in split(self.classes, self.pools > 0):
+            yield groups, self.take(groups)
+
+
+def split(classes: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(chosen & (classes == each)) for each in np.unique(classes[chosen])]
+
+
+def group_pools(survey: Survey, *, merge: bool = True, by_pools: bool = False) -> PoolGroups:
+    """`merge` adds up rows of one size and cluster. `by_pools` suits methods whose work grows with pools."""
+    used, groups = survey.count > 0, len(survey.labels)
+    group, size, count, positive = (
+        x[used] for x in (survey.group, survey.size, survey.count, survey.positive)
+    )
+    unit = group if survey.cluster is None else _pairs(group, survey.cluster[used])
+    cell = _pairs(unit, size if merge else np.arange(len(size)))
+    count, positive, example = (
+        *(np.bincount(cell, x).astype(np.int64) for x in (count, positive)),
+        _examples(cell),
+    )
+    group, unit, size = group[example], unit[example], size[example]
+    rows, pools, individuals = (np.bincount(group, x, groups) for x in (None, count, size * 1.0 * count))
+    cluster = clusters = None
+    if survey.cluster is None:
+        classes = _classes([(rows, 32), *([(pools, 64)] if by_pools else [])], _CHEAP)
+    else:
+        cluster, owner = unit, group[_examples(unit)]
+        clusters, largest = np.bincount(owner, minlength=groups), np.zeros(groups)
+        np.maximum.at(largest, owner, np.bincount(unit, size * 1.0 * count))
+        kinds = np.bincount(group[_examples(_pairs(group, size))], minlength=groups)
+        # The quadrature's nodes grow about as the root of the largest cluster's individuals.
+        classes = _classes([(clusters, 32), (kinds, 64), (np.sqrt(largest) / 32, 2)], _CHEAP_CLUSTERED)
+    first = np.cumsum(rows) - rows
+    return PoolGroups(size, count, positive, cluster, first, rows, pools, individuals, clusters, classes)
+
+
+def _pairs(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+    """Number the distinct pairs in sorted order."""
+    return pd.factorize(major * (minor.max() + 1) + minor, sort=True)[0]
+
+
+def _examples(codes: np.ndarray) -> np.ndarray:
+    """A row that has each code."""
+    example = np.empty(codes.max() + 1, int)
+    example[codes] = np.arange(len(codes))
+    return example
+
+
+def _classes(extents: list[tuple[np.ndarray, int]], cheap: int) -> np.ndarray:
+    """A size class for each group, from its extent along each padded axis and the smallest class's."""
+    classes = np.zeros(len(extents[0][0]), int)
+    if len(classes) * np.prod([max(extent.max(), 1.0) for extent, _ in extents]) <= cheap:
+        return classes
+    for extent, smallest in extents:
+        classes = 32 * classes + np.searchsorted(smallest * float(_STEP) ** np.arange(20), extent)
+    return classes
+
+
+def map_batches(
+    compute: Callable[[Any], Columns], batches: Iterable[tuple[np.ndarray, Any]], length: int
+) -> Columns:
+    """Each of `compute`'s columns for all rows of the result. Rows in no batch get NaN."""
+    columns: Columns = {}
+    for rows, data in batches:
+        for name, values in compute(data).items():
+            columns.setdefault(name, np.full(length, np.nan))[rows] = values
+    return columns
+
+
+def group_data(survey: Survey, assay: Any, *methods: str) -> Groups:
+    """The groups, arranged for the methods that will be applied to them."""
+    if survey.members is not None:
+        from jaxpool.tables.members import group_tests
+
+        return group_tests(survey, assay)
+    counted = {"exact", "mid-p", "hepworth", "blaker"}.intersection(methods)
+    # The dispersion is a property of the rows as they were given.
+    return group_pools(survey, merge=not any(x.startswith("quasi") for x in methods), by_pools=bool(counted))

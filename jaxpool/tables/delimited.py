@@ -1,0 +1,143 @@
+"""Text with commas, semicolons, tabs or bars between its cells."""
+
+import array
+import csv
+import io
+import itertools
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpool.errors import InputError
+from jaxpool.tables import limits
+from jaxpool.tables.header import SEARCHED_ROWS, Header, Row, find_header, mention_rows_above
+from jaxpool.tables.messages import listed, notify, plural
+from jaxpool.tables.numbers import shown_decimal
+from jaxpool.tables.table import Column, Table, key_of
+
+_DELIMITERS = ",;\t|"
+_CHUNK = 4096  # rows held as text at one time
+
+
+class _BadQuote(InputError):
+    pass
+
+
+def read_delimited(data: bytes, wanted: Sequence[str], every: bool) -> Table:
+    limits.check_rows(max(data.count(b"\n"), data.count(b"\r") - data.count(b"\r\r\n")) - SEARCHED_ROWS)
+    if re.match(rb"\s*(<(\?xml|!doctype|html|table)|\[\s*\{|\{\s*\")", data[:200], re.IGNORECASE):
+        raise InputError("The file is HTML, XML or JSON, whatever its name says. Save it as CSV or xlsx.")
+    delimiter, head, header = _choose_delimiter(data, wanted)
+    mention_rows_above(head, header, "line")
+    # With a name missing the caller will list the columns, which says more than any fault further down.
+    complete = wanted and header.matches == len(set(map(key_of, wanted)))
+    kept, start = header.kept(wanted, every), head[header.offset][0]
+    if not (complete or every):
+        return Table(
+            header.names, {i: Column(header.names[i], [], np.zeros(0, int)) for i in kept}, np.zeros(0)
+        )
+    try:
+        columns, lines = _collect(_body(data, delimiter, start, len(header.names)), header, kept)
+    except _BadQuote:  # spaces after a closing quote are the one harmless cause
+        data = re.sub(b'" +(?=[%b\r\n]|\\Z)' % re.escape(delimiter.encode()), b'"', data)
+        columns, lines = _collect(_body(data, delimiter, start, len(header.names)), header, kept)
+    decimal = shown_decimal(cell for _, cells in head[header.offset + 1 :] for cell in cells)
+    return Table(header.names, columns, lines, "line", delimiter, decimal)
+
+
+def _lines(data: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
+
+
+def _head(data: bytes, delimiter: str) -> list[Row]:
+    reader, rows, line = csv.reader(_lines(data), delimiter=delimiter, skipinitialspace=True), [], 1
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                rows.append((line, cells))
+            if len(rows) == SEARCHED_ROWS:
+                break
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if not rows:
+            raise InputError(f"Line {line} cannot be read as a row of a table: {error}.") from None
+    return rows
+
+
+def _choose_delimiter(data: bytes, wanted: Sequence[str]) -> tuple[str, list[Row], Header]:
+    """The one that reveals the wanted names, and then the one that gives rows of equal length."""
+    choices = []
+    for delimiter in _DELIMITERS:
+        if delimiter != "," and delimiter.encode() not in data[: 2**18]:
+            continue
+        if not (head := _head(data, delimiter)):
+            raise InputError("The file is empty.")
+        header = find_header(head, wanted)
+        width = len(header.names)
+        regular = sum(len(cells) == width > 1 for _, cells in head[header.offset :])
+        choices.append(((header.matches, regular, width), delimiter, head, header))
+    return max(choices, key=operator.itemgetter(0))[1:]
+
+
+def _body(data: bytes, delimiter: str, start: int, width: int) -> Iterator[Row]:
+    """The rows below the header, which is in line `start`, each with `width` cells."""
+    lines = itertools.islice(_lines(data), start - 1, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line, short = start, []
+    try:
+        next(reader)
+        line = start + reader.line_num
+        for cells in reader:
+            following = start + reader.line_num
+            if following > line + 1:
+                _check_not_swallowed(cells, delimiter, line, following - 1)
+            if "".join(cells).strip():
+                if len(cells) != width:
+                    short += [line] * (1 < len(cells) < width)
+                    cells = _fit(cells, width, line, delimiter)
+                yield line, cells
+            line = following
+    except csv.Error as error:
+        raise _BadQuote(f"Line {line} has a quotation mark that is not closed properly ({error}).") from None
+    if short:
+        notify(
+            f"{plural(len(short), 'row')} had fewer cells than the header (line {listed(short)}). "
+            "The last cells were taken to be the empty ones."
+        )
+
+
+def _fit(cells: list[str], width: int, line: int, delimiter: str) -> list[str]:
+    if "".join(cells[width:]).strip():
+        raise InputError(
+            f"Line {line} has {len(cells)} cells, but the header has {width}. "
+            f"A cell that holds {delimiter!r} needs quotation marks around it."
+        )
+    return cells[:width] + [""] * (width - len(cells))
+
+
+def _check_not_swallowed(cells: list[str], delimiter: str, first: int, last: int) -> None:
+    """Two stray quotation marks, such as ditto marks, make one valid cell of all the rows between them."""
+    pieces = [piece for piece in re.split(r"[\r\n]+", delimiter.join(cells)) if piece]
+    if len(pieces) > 1 and all(piece.count(delimiter) >= len(cells) - 1 > 0 for piece in pieces):
+        raise InputError(
+            f"A quotation mark in line {first} is not closed until line {last}, which hides the rows between "
+            "them in one cell. Remove the marks, or the line breaks."
+        )
+
+
+def _collect(rows: Iterator[Row], header: Header, kept: list[int]) -> tuple[dict[int, Column], np.ndarray]:
+    seen: list[dict[Any, int]] = [{} for _ in kept]
+    codes, lines = [array.array("i") for _ in kept], array.array("i")
+    while chunk := list(itertools.islice(rows, _CHUNK)):
+        lines.extend([line for line, _ in chunk])
+        for position, known, found in zip(kept, seen, codes, strict=True):
+            found.extend([known.setdefault(cells[position], len(known)) for _, cells in chunk])
+    limits.check_rows(len(lines))
+    columns = {
+        position: Column(header.names[position], list(known), np.asarray(found))
+        for position, known, found in zip(kept, seen, codes, strict=True)
+    }
+    return columns, np.asarray(lines)

@@ -1,0 +1,178 @@
+"""Prevalence for each group of a table."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.core import checks
+from jaxpool.errors import InputError
+from jaxpool.inference.estimators import ESTIMATORS, point_estimate
+from jaxpool.inference.intervals import METHODS, describe_side, interval_and_estimates
+from jaxpool.inference.request import tail_probability
+from jaxpool.tables import reports
+from jaxpool.tables.batches import Columns, group_data, map_batches
+from jaxpool.tables.messages import flags_as_keywords
+from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.vector_index import vector_index
+
+_REPLICATES = 2000
+
+
+@flags_as_keywords()
+def estimate(
+    source: Any,
+    *,
+    size: str | int | None = None,
+    result: str | None = None,
+    count: str | int | None = None,
+    members: str | None = None,
+    by: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    sensitivity: float = 1.0,
+    specificity: float = 1.0,
+    estimator: str | None = None,
+    interval: str | None = None,
+    level: float = 0.95,
+    side: str = "two-sided",
+    bayes: bool = False,
+    seed: int | None = None,
+    per: float = 1,
+    threshold: float | str | None = None,
+    trap_nights: str | float | None = None,
+    species: str | None = None,
+    date: str | None = None,
+    period: str | None = None,
+    date_order: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    positive: Any = (),
+    negative: Any = (),
+    ignore: Any = (),
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Estimate the prevalence in each group of a table of pools.
+
+    Args:
+        source: A CSV, TSV, xlsx, xls or ods file, as a path or open, or a pandas or polars frame.
+        size: The column of pool sizes, or one size for all.
+        result: The column of results: 0 and 1, words such as "positive", or with `count` the positive pools.
+        count: The column of pools in each row, or one number for all. By default a row is one pool.
+        members: In place of `size`, the column that lists the individuals in each test, for retests.
+        by: Columns to group by.
+        cluster: The column of cluster labels. With it the model is `Clustered`.
+        sensitivity: The assay's.
+        specificity: The assay's.
+        estimator: A method of `point_estimate`. The default is "mle".
+        interval: A method of `interval`. The default is "profile".
+        level: The confidence level.
+        side: "two-sided", "upper" or "lower".
+        bayes: Give the posterior median and a credible interval instead.
+        seed: For methods that draw random numbers.
+        per: Give prevalences per this many individuals.
+        threshold: A prevalence, such as 0.0005 or "1/2000", to hold each interval against.
+        trap_nights: The column of each row's trap nights, or one number for every row. Adds the vector index.
+        species: The column of species, over which the vector index is summed.
+        date: A column of dates to group by.
+        period: "day", "week" (ISO), "epiweek" (the CDC's), "month" or "year".
+        date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
+        where: Keep the rows with these values, such as `{"Species": ["A", "B"], "Year": 2024}`.
+        positive: More results that mean positive.
+        negative: More results that mean negative.
+        ignore: Results whose rows are left out.
+        sheet: A workbook's sheet, by name or by number from 1.
+        encoding: A text file's encoding.
+        decimal: "." or ",", where the numbers do not show it.
+
+    Returns:
+        A row for each group: its labels, `pools`, `positive_pools`, `individuals`, `prevalence`, `lower`,
+        `upper`, with clusters `correlation`, then `method`, `status`, and what the options add.
+
+    >>> table = pd.DataFrame({"site": ["a", "b"], "positive": [3, 0]})
+    >>> found = estimate(table, size=5, count=24, result="positive", by="site")
+    >>> found[["site", "prevalence", "upper"]].round(4)
+      site  prevalence   upper
+    0    a      0.0264  0.0670
+    1    b      0.0000  0.0159
+    """
+    given = locals()
+    reading = Reading(**{field.name: given[field.name] for field in dataclasses.fields(Reading)})
+    model, per = reports.choose_model(cluster is not None, sensitivity, specificity), reports.check_per(per)
+    method = _choose_method(model, estimator, interval, level, side, bayes, seed)
+    limit = None if threshold is None else reports.proportion("--threshold", threshold, per)
+
+    survey = read_survey(source, reading)
+    groups = group_data(survey, model.assay, method.interval)
+    found = map_batches(method, groups.batches(), len(survey.labels))
+    status = reports.review(survey.labels, groups, found)
+
+    columns: dict[str, Any] = reports.counts(survey, groups)
+    columns |= {name: values * (1 if name == "correlation" else per) for name, values in found.items()}
+    columns |= {"method": method.describe(), "status": reports.status_labels(status)}
+    if per != 1:
+        columns["per"] = per
+    if limit is not None:
+        columns["threshold"] = limit * per
+        columns["verdict"] = reports.verdicts(found["upper"] < limit, found["lower"] > limit, status)
+    if trap_nights is not None:
+        columns |= vector_index(survey, reading, method, found | {"status": status})
+    return reports.assemble(survey.labels, columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """An estimator and an interval. Called on a batch, it gives the columns of the result."""
+
+    model: Any
+    estimator: str
+    interval: str
+    level: float
+    side: str
+    seed: int | None = None
+
+    def __call__(self, data: Any) -> Columns:
+        model = self.model
+        limits, params = interval_and_estimates(
+            model, data, self.interval, self.level, self.side, "prevalence", self.seed, _REPLICATES
+        )
+        status = limits.status
+        if self.estimator != ("mir" if self.interval == "mir" else "mle"):
+            point = point_estimate(model, data, method=self.estimator)
+            params, status = point.params, np.maximum(status, point.status)
+        first = {"prevalence": params["prevalence"], "lower": limits.lower, "upper": limits.upper}
+        return first | params | {"status": status}
+
+    def describe(self) -> str:
+        limits = f"{self.level * 100:g}% {self.interval} interval"
+        return ", ".join(
+            [self.estimator, limits, describe_side(self.side), *reports.describe_model(self.model)]
+        )
+
+
+def _choose_method(
+    model: Any,
+    estimator: str | None,
+    interval: str | None,
+    level: float,
+    side: str,
+    bayes: bool,
+    seed: int | None,
+) -> Method:
+    tail_probability(level, side)
+    seed = None if seed is None else checks.count("seed", seed, smallest=0)
+    if bayes:
+        if estimator is not None or interval is not None:
+            raise InputError(
+                "--bayes has its own estimate and interval, so leave out --estimator and --interval."
+            )
+        from jaxpool.tables.credible import Credible
+
+        return Credible(model, "posterior median", "credible", level, side, seed)
+    if interval == "bootstrap" and seed is None:
+        raise InputError("The bootstrap draws random numbers, so give --seed.")
+    estimator = checks.choice("estimator", "mle" if estimator is None else estimator, ESTIMATORS)
+    interval = checks.choice("interval", "profile" if interval is None else interval, METHODS)
+    return Method(model, estimator, interval, level, side, seed)

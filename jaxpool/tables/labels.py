@@ -1,0 +1,105 @@
+"""Labels of groups and clusters, and the choice of rows by label."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.errors import InputError
+from jaxpool.tables.messages import closest, did_you_mean, listed, notify, quoted
+from jaxpool.tables.table import Column, Table, key_of, text_of
+
+
+def read_labels(column: Column) -> tuple[np.ndarray, pd.Series]:
+    """Each row's position in the sorted labels, and those labels. A missing label is last."""
+    column = column.as_labels()
+    occurrences, texts = column.occurrences(), [text_of(cell) for cell in column.cells]
+    spellings: dict[str, list[int]] = {}
+    for code in np.argsort(-occurrences, kind="stable")[: np.count_nonzero(occurrences)].tolist():
+        spellings.setdefault(texts[code].casefold(), []).append(code)
+    _mention_spellings(column.name, [dict.fromkeys(texts[i] for i in x) for x in spellings.values() if x[1:]])
+    usual = {key: codes[0] for key, codes in spellings.items()}
+    keys = sorted(usual, key=lambda key: (not key, _order(column, usual[key], key)))
+    rank = {key: position for position, key in enumerate(keys)}
+    labels = [_label(column, usual[key], texts[usual[key]]) for key in keys]
+    codes = column.spread([rank.get(text.casefold(), 0) for text in texts], np.int64)
+    return codes, _series(labels, column)
+
+
+def _label(column: Column, code: int, text: str) -> Any:
+    cell = column.cells[code]
+    if column.dtype is not None and not isinstance(cell, str):
+        return cell
+    return text or None
+
+
+def _series(labels: list[Any], column: Column) -> pd.Series:
+    """A data frame's labels keep their type, so that the result can be joined to it."""
+    if column.dtype is None or any(isinstance(label, str) for label in labels):
+        return pd.Series(labels, name=column.name)
+    return pd.Series(labels, name=column.name, dtype=column.dtype)
+
+
+def _order(column: Column, code: int, key: str) -> tuple[Any, ...]:
+    """Numbers by value, then text with its digits by value: site 2 comes before site 10."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and key:
+        return (column.dtype.categories.get_loc(column.cells[code]),)
+    if re.fullmatch(r"-?\d+(\.\d+)?", key):
+        return 0, float(key), key
+    return 1, re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key
+
+
+def _mention_spellings(name: str, spellings: list[dict[str, None]]) -> None:
+    if mixed := [" = ".join(map(quoted, each)) for each in spellings if len(each) > 1]:
+        notify(f"Column {quoted(name)}: labels that differ only in letter case are one: {listed(mixed, 4)}.")
+
+
+def combine(columns: Sequence[tuple[np.ndarray, pd.Series]], rows: int) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each row's group, and a row of labels for each combination that occurs, in sorted order."""
+    group = np.zeros(rows, np.int64)
+    for codes, labels in columns:
+        group = pd.factorize(group * len(labels) + codes, sort=True)[0]
+    example = np.zeros(group.max(initial=0) + 1, int)
+    example[group] = np.arange(rows)
+    parts = [labels.iloc[codes[example]].reset_index(drop=True) for codes, labels in columns]
+    return group, pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(1))
+
+
+def as_list(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def matching_rows(table: Table, where: Mapping[str, Any]) -> np.ndarray:
+    """The rows that have, in every column named, one of that column's values."""
+    chosen = np.ones(len(table), bool)
+    for name, values in where.items():
+        column = table.column(name, "--where").as_labels()
+        keys, wanted = (
+            [key_of(cell) for cell in column.cells],
+            {key_of(x): x for x in as_list(values) or [""]},
+        )
+        for key in wanted.keys() - set(keys):
+            texts = sorted({text_of(cell) for cell in column.cells} - {""})
+            raise InputError(
+                f"--where: column {quoted(column.name)} is never {quoted(wanted[key])}."
+                f"{did_you_mean(closest(key, texts[:5000]))} It holds {listed(list(map(quoted, texts)), 12)}."
+            )
+        chosen &= column.spread([key in wanted for key in keys], bool)
+    if not chosen.any():
+        raise InputError("No row meets all the --where conditions together.")
+    return chosen
+
+
+def describe_groups(labels: pd.DataFrame, chosen: np.ndarray) -> str:
+    """Such as "2 groups ('A', 'B')"."""
+    if labels.columns.empty:
+        return "the table"
+    rows = labels[chosen]
+    names = [quoted(label_of(row)) for row in rows.head(5).itertuples(index=False)]
+    return f"{len(rows):,} group{'' if len(rows) == 1 else 's'} ({listed(names, 5, len(rows))})"
+
+
+def label_of(cells: Sequence[Any]) -> str:
+    return ", ".join("(missing)" if pd.isna(cell) else text_of(cell) for cell in cells)

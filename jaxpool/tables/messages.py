@@ -1,0 +1,58 @@
+"""Wording that errors and notices share."""
+
+import contextlib
+import difflib
+import inspect
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxpool.errors import InputError, Notice
+
+
+def notify(message: str) -> None:
+    """Warn at the caller's line, since Python shows a warning once for each place."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxpool.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, Notice, stacklevel=level)
+
+
+@contextlib.contextmanager
+def flags_as_keywords() -> Iterator[None]:
+    """Messages name the command line's flags. This tells a Python caller the keywords."""
+    try:
+        yield
+    except InputError as error:
+        if flags := dict.fromkeys(re.findall(r"(?<![\w-])--([a-z][a-z-]*)", str(error))):
+            error.add_note("In Python: " + ", ".join(flag.replace("-", "_") + "=" for flag in flags))
+        raise
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def quoted(value: Any) -> str:
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Sequence[Any], most: int = 8, total: int | None = None) -> str:
+    hidden = (len(items) if total is None else total) - most
+    return ", ".join(map(str, items[:most])) + (f" and {hidden:,} more" if hidden > 0 else "")
+
+
+def closest(word: str, options: Sequence[str]) -> str | None:
+    """The option that `word` is most likely a misspelling, or a part, of."""
+    plain = {re.sub(r"[\W_]", "", option.casefold()): option for option in options}
+    word = re.sub(r"[\W_]", "", word.casefold())
+    near = difflib.get_close_matches(word, plain, 1) or [
+        key for key in plain if len(word) > 2 and word in key
+    ]
+    return plain[near[0]] if near else None
+
+
+def did_you_mean(option: str | None) -> str:
+    return "" if option is None else f" Did you mean {quoted(option)}?"

@@ -1,0 +1,133 @@
+"""Comparisons of every two groups."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.core import checks
+from jaxpool.errors import InputError
+from jaxpool.inference import comparison
+from jaxpool.inference.request import tail_probability
+from jaxpool.inference.status import Status
+from jaxpool.tables import reports
+from jaxpool.tables.batches import Columns, PoolGroups, group_pools, map_batches, split
+from jaxpool.tables.labels import as_list, describe_groups
+from jaxpool.tables.messages import flags_as_keywords, notify
+from jaxpool.tables.survey import Reading, read_survey
+
+MOST_PAIRS = 100_000
+
+
+@flags_as_keywords()
+def pairwise(
+    source: Any,
+    *,
+    between: str,
+    by: str | Sequence[str] | None = None,
+    contrast: str = "difference",
+    interval: str = "profile",
+    level: float = 0.95,
+    sensitivity: float = 1.0,
+    specificity: float = 1.0,
+    per: float = 1,
+    **reading: Any,
+) -> pd.DataFrame:
+    """Compare the prevalence between every two labels of a column, as independent samples.
+
+    Args:
+        source: As for `estimate`.
+        between: The column whose labels are compared. With `date`, it may be the `period`, such as "year".
+        by: Columns to group by. Comparisons are made within each group.
+        contrast: "difference" (first - second) or "ratio" (first / second).
+        interval: A method of `compare`.
+        level: The confidence level of each interval on its own.
+        sensitivity: The assay's.
+        specificity: The assay's.
+        per: Give differences per this many individuals.
+        **reading: The keywords of `estimate` that name columns and say how to read them, but not `members`.
+
+    Returns:
+        A row for each pair: the group's labels, `first`, `second`, `difference` or `ratio`, `lower`, `upper`,
+        `p_value`, `adjusted_p_value` (Holm's, over all rows), `method` and `status`.
+    """
+    over_time = between == reading.get("period")
+    layout = Reading(**reading, by=[*as_list(by), *([] if over_time else [between])], trap_nights=None)
+    model, per = (
+        reports.choose_model(layout.cluster is not None, sensitivity, specificity),
+        reports.check_per(per),
+    )
+    _check(layout, contrast, interval, level, per)
+    survey = read_survey(source, layout)
+    groups, compared = group_pools(survey), survey.labels.columns[0 if over_time else -1]
+    if (empty := groups.pools == 0).any():
+        notify(f"There are no pools, and so no comparisons, for {describe_groups(survey.labels, empty)}.")
+    shared = survey.labels.drop(columns=compared)
+    first, second = _pairs(shared, ~empty, compared)
+
+    def compute(data: Any) -> Columns:
+        found = comparison.compare(model, *data, contrast=contrast, method=interval, level=level)
+        limits = {contrast: found.estimate * per, "lower": found.lower * per, "upper": found.upper * per}
+        return limits | {"p_value": found.p_value, "status": found.status}
+
+    found = map_batches(compute, _batches(groups, first, second), len(first))
+    labels = shared.iloc[first].reset_index(drop=True)
+    names = {x: survey.labels[compared].array[i] for x, i in (("first", first), ("second", second))}
+    status = reports.review(labels.assign(**names), _as_pairs(groups, first, second), found)
+    words = [f"{level * 100:g}% {interval} interval", "two-sided", *reports.describe_model(model)]
+    adjusted = holm(np.where(status <= Status.BOUNDARY, found["p_value"], np.nan))
+    rest = {"adjusted_p_value": adjusted, "method": ", ".join(words), "status": reports.status_labels(status)}
+    return reports.assemble(labels, names | found | rest | ({"per": per} if per != 1 else {}))
+
+
+def _check(reading: Reading, contrast: str, interval: str, level: float, per: float) -> None:
+    tail_probability(level, "two-sided")
+    checks.choice("interval", interval, comparison.METHODS)
+    if checks.choice("contrast", contrast, ("difference", "ratio")) == "ratio" and per != 1:
+        raise InputError("A ratio has no scale, so leave out --per.")
+    if reading.members is not None:
+        raise InputError(
+            "Comparisons take pools with a --size. For retests use jaxpool.compare on two Retests."
+        )
+
+
+def _pairs(shared: pd.DataFrame, usable: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    family = np.zeros(len(shared), int)
+    if not shared.columns.empty:
+        family = (
+            shared.groupby(list(shared.columns), dropna=False, sort=False, observed=True).ngroup().to_numpy()
+        )
+    order = np.flatnonzero(usable)[np.argsort(family[usable], kind="stable")]
+    later = np.searchsorted(family[order], family[order], "right") - np.arange(len(order)) - 1
+    if not later.any():
+        raise InputError(f"There is nothing to compare: no group has pools under two labels of {name!r}.")
+    if later.sum() > MOST_PAIRS:
+        raise InputError(
+            f"There are {later.sum():,} pairs, above the limit of {MOST_PAIRS:,}. Use --by or --where."
+        )
+    first = np.repeat(np.arange(len(order)), later)
+    return order[first], order[first + 1 + np.arange(len(first)) - np.searchsorted(first, first)]
+
+
+def _batches(groups: PoolGroups, first: np.ndarray, second: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+    classes = groups.classes[first] * (groups.classes.max() + 1) + groups.classes[second]
+    for rows in split(classes, np.ones(len(first), bool)):
+        yield rows, (groups.take(first[rows]), groups.take(second[rows]))
+
+
+def _as_pairs(groups: PoolGroups, first: np.ndarray, second: np.ndarray) -> PoolGroups:
+    """A pair is as weak as its weaker group."""
+    clusters = (
+        None if groups.clusters is None else np.minimum(groups.clusters[first], groups.clusters[second])
+    )
+    return dataclasses.replace(groups, pools=groups.pools[first], clusters=clusters)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's step-down adjustment. Missing values stay so, and do not count as tests."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)
+    return adjusted

@@ -1,0 +1,124 @@
+"""What every table of results shares: the model, counts, statuses, scale and threshold."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.errors import InputError
+from jaxpool.inference.status import Status
+from jaxpool.models.clustered import Clustered
+from jaxpool.models.independent import Independent
+from jaxpool.tables.batches import Columns, Groups
+from jaxpool.tables.labels import describe_groups
+from jaxpool.tables.messages import notify, quoted
+from jaxpool.tables.survey import Survey
+
+_LARGEST_PLAIN = 20  # on the scale of --per; above it, a plain threshold was probably meant on that scale
+
+
+class Results(pd.DataFrame):
+    """A DataFrame whose labels a notebook does not typeset."""
+
+    @property
+    def _constructor(self) -> type["Results"]:
+        return Results
+
+    def _repr_html_(self) -> str | None:
+        html = super()._repr_html_()  # type: ignore[misc]
+        return html and re.sub(r"[$\\]", r"<span>\g<0></span>", html)
+
+
+def choose_model(clustered: bool, sensitivity: Any, specificity: Any) -> Independent | Clustered:
+    assay = Assay(*(checks.single(*x) for x in (("sensitivity", sensitivity), ("specificity", specificity))))
+    return Clustered(assay=assay) if clustered else Independent(assay=assay)
+
+
+def describe_model(model: Independent | Clustered) -> list[str]:
+    accuracy = {"sensitivity": model.assay.sensitivity, "specificity": model.assay.specificity}
+    return ["clustered"] * isinstance(model, Clustered) + [f"{k} {x:g}" for k, x in accuracy.items() if x < 1]
+
+
+def check_per(per: Any) -> float:
+    value = float(checks.single("per", checks.between("per", per, 0, np.inf, strict=True)))
+    return int(value) if value.is_integer() else value
+
+
+def proportion(flag: str, value: Any, per: float) -> float:
+    """A prevalence written as 0.0005, "1/2000" or "0.05%". It is never on the scale of `per`."""
+    if isinstance(value, str):
+        top, slash, bottom = re.sub(r"%\s*$", "/100", value).partition("/")
+        try:
+            number = float(top) / float(bottom if slash else 1)
+        except (ValueError, ZeroDivisionError):
+            raise InputError(
+                f"{flag} must be like 0.0005, 1/2000 or 0.05%, but is {quoted(value)}."
+            ) from None
+    else:
+        number, slash = float(checks.single(flag, checks.numbers(flag, value))), ""
+    if per > 1 and not slash and (number >= 1 or number * per > _LARGEST_PLAIN):
+        raise InputError(
+            f"With --per {per}, {flag} {number:g} could be read on either scale. "
+            f"Write {number:g}/{per} if it is per {per}, or else a percentage such as 5%."
+        )
+    return float(checks.probability(flag, number, strict=True))
+
+
+def counts(survey: Survey, groups: Groups) -> Columns:
+    totals = {
+        "pools": groups.pools,
+        "positive_pools": survey.total(survey.positive),
+        "individuals": groups.individuals,
+    }
+    return {name: values.astype(np.int64) for name, values in totals.items()}
+
+
+def review(labels: pd.DataFrame, groups: Groups, columns: Columns) -> np.ndarray:
+    """Each group's status code, NaN without pools, with a notice for each kind of trouble."""
+    status = columns.pop("status")
+    if (empty := groups.pools == 0).any():
+        notify(f"There are no pools, and so no estimate, for {describe_groups(labels, empty)}.")
+    lone = np.zeros(len(status), bool) if groups.clusters is None else groups.clusters == 1
+    if lone.any():
+        notify(
+            f"There is a single cluster in {describe_groups(labels, lone)}, which cannot show how clusters "
+            "differ. Do not report the estimate as the population's. For that cluster's own prevalence, "
+            "leave out --cluster."
+        )
+    for state in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED, Status.UNDEFINED):
+        if (found := (status == state) & ~lone).any():
+            advice = state.advice.replace("use Independent", "leave out --cluster")
+            notify(f"The status is {state.label!r} for {describe_groups(labels, found)}. {advice}")
+    status = np.where(lone & (status <= Status.BOUNDARY), Status.NOT_IDENTIFIED, status)
+    if "correlation" in columns:
+        columns["correlation"][status == Status.NOT_IDENTIFIED] = np.nan
+    return status
+
+
+def status_labels(status: np.ndarray) -> np.ndarray:
+    names = np.array([*(state.label for state in Status), "no pools"], object)
+    return names[np.nan_to_num(status, nan=len(Status)).astype(int)]
+
+
+def verdicts(below: np.ndarray, above: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """Missing where the fit is not to be relied on."""
+    words = np.select([below, above], ["below", "above"], "inconclusive").astype(object)
+    words[~(status <= Status.BOUNDARY)] = None
+    return words
+
+
+def assemble(labels: pd.DataFrame, columns: dict[str, Any]) -> Results:
+    """The labels, and then the results, whose names are fixed."""
+    names: list[str] = []
+    for name in labels.columns:
+        new = name
+        while new in columns or new in names or (new != name and new in labels.columns):
+            new += "_group"
+        if new != name:
+            notify(f"The column {quoted(name)} is shown as {quoted(new)}, since a result has that name.")
+        names.append(new)
+    values = pd.DataFrame(columns, index=labels.index)
+    return Results(pd.concat([labels.set_axis(names, axis=1), values], axis=1))

@@ -1,0 +1,241 @@
+"""From a table's cells to rows of pools, each in a group."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.core import checks
+from jaxpool.errors import InputError
+from jaxpool.tables import dates, limits
+from jaxpool.tables.labels import as_list, combine, describe_groups, matching_rows, read_labels
+from jaxpool.tables.messages import did_you_mean, notify, plural, quoted
+from jaxpool.tables.numbers import constant, is_missing, read_numbers
+from jaxpool.tables.results import declared_words, read_results
+from jaxpool.tables.sources import read_table
+from jaxpool.tables.table import Column, Table, key_of, likely_column
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reading:
+    """Which columns hold what, and how to read them. `estimate` describes each field."""
+
+    size: Any = None
+    result: Any = None
+    count: Any = None
+    members: Any = None
+    by: Any = ()
+    cluster: Any = None
+    date: Any = None
+    period: str | None = None
+    date_order: str | None = None
+    where: Mapping[str, Any] | None = None
+    positive: Any = ()
+    negative: Any = ()
+    ignore: Any = ()
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    trap_nights: Any = None
+    species: Any = None
+
+    def __post_init__(self) -> None:
+        for name, options in (
+            ("period", dates.PERIODS),
+            ("date_order", dates.ORDERS),
+            ("decimal", (".", ",")),
+        ):
+            if getattr(self, name) is not None:
+                checks.choice(name, getattr(self, name), options)
+        if (self.date is None) != (self.period is None) or (self.date_order and self.date is None):
+            raise InputError("To group by date give both --date COLUMN and --period week, month or year.")
+        if self.members is not None and any(x is not None for x in (self.size, self.count, self.trap_nights)):
+            raise InputError(
+                "With --members a row is one test, so leave out --size, --count and --trap-nights."
+            )
+        if self.species is not None and self.trap_nights is None:
+            raise InputError(
+                "--species is for the vector index, which needs --trap-nights. To group, use --by."
+            )
+        if not isinstance(self.where, Mapping | None):
+            raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {self.where!r}.")
+
+    def named(self) -> list[tuple[str, Any]]:
+        """Each flag that names a column, with that name."""
+        pairs = [
+            (x, getattr(self, x))
+            for x in ("size", "count", "trap_nights")
+            if constant(getattr(self, x)) is None
+        ]
+        pairs += [(x, getattr(self, x)) for x in ("result", "members", "cluster", "date", "species")]
+        pairs += [("by", x) for x in as_list(self.by)] + [("where", x) for x in self.where or ()]
+        return [("--" + flag.replace("_", "-"), name) for flag, name in pairs if name is not None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """One entry a row of `table`. A row that is left out of the fit has a `count` of 0."""
+
+    table: Table
+    labels: pd.DataFrame  # one row a group
+    group: np.ndarray
+    size: np.ndarray
+    count: np.ndarray
+    positive: np.ndarray
+    cluster: np.ndarray | None
+    caught: np.ndarray  # individuals, tested or not; NaN if not known
+    members: np.ndarray | None = None  # a tuple of ids for each row
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.group, values, len(self.labels))
+
+
+def read_survey(source: Any, reading: Reading) -> Survey:
+    table = _open(source, reading)
+    chosen = matching_rows(table, reading.where or {})
+    grouping = [table.column(name, "--by").take(chosen) for name in as_list(reading.by)]
+    if reading.period is not None:
+        date = table.column(reading.date, "--date")
+        grouping.insert(0, dates.read_periods(table, date, reading.period, reading.date_order, chosen))
+    table = table.take(chosen)
+    size, count, positive, members = _pools(table, reading)
+    empty = (size == 0) | (count == 0)
+    tested = ~empty & ~np.isnan(positive)
+    _mention_left_out(table, empty, ~empty & ~tested, positive)
+    group, labels = combine([read_labels(column) for column in _distinct(grouping)], len(table))
+    cluster = None if reading.cluster is None else _clusters(table, reading.cluster, tested)
+    caught = np.where(empty, 0, size * count)
+    size, count, positive = (np.where(tested, x, 0).astype(np.int64) for x in (size, count, positive))
+    return _without_untested(
+        Survey(table, labels, group, size, count, positive, cluster, caught, members), empty
+    )
+
+
+def _open(source: Any, reading: Reading) -> Table:
+    named = reading.named()
+    table = read_table(source, [name for _, name in named], sheet=reading.sheet, encoding=reading.encoding)
+    required = {
+        "--size": ("the column of pool sizes, or one size for all", reading.members or reading.size),
+        "--result": ("the column of test results", reading.result),
+    }
+    absent = [
+        f"Give {flag}: {what}.{did_you_mean(likely_column(table.names, flag))}"
+        for flag, (what, value) in required.items()
+        if value is None
+    ]
+    if absent:
+        raise InputError(" ".join([*absent, table.describe_columns()]))
+    roles: dict[int, str] = {}
+    for flag, name in named:
+        column = table.column(name, flag)
+        if flag in ("--size", "--count", "--result") and roles.setdefault(id(column), flag) != flag:
+            raise InputError(f"{roles[id(column)]} and {flag} both name the column {quoted(column.name)}.")
+    if not len(table):
+        raise InputError("The table is empty: it has column names, but no rows.")
+    return table
+
+
+def _distinct(columns: list[Column]) -> list[Column]:
+    names = [column.name for column in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The rows are grouped by {quoted(repeated[0])} twice. Leave out one --by.")
+    return columns
+
+
+def amounts(table: Table, given: Any, flag: str, decimal: str | None, *, whole: bool = True) -> np.ndarray:
+    """A number for each row, from a column or a constant. `check_amounts` judges them."""
+    value = constant(given)
+    if value is None:
+        return read_numbers(table, table.column(given, flag), decimal, whole=whole)
+    if not 0 < value < np.inf or (whole and value % 1) or isinstance(given, bool):
+        raise InputError(f"{flag} must be a column or a {'whole ' * whole}number above 0, but is {given}.")
+    return np.full(len(table), value)
+
+
+def check_amounts(
+    table: Table, given: Any, flag: str, values: np.ndarray, needed: np.ndarray, what: str, most: float
+) -> None:
+    whole, limit = most < np.inf, f"{what} cannot be above the limit of {most:,}."
+    if constant(given) is not None:
+        if values[0] > most:
+            raise InputError(f"{flag} is {given}. {limit}")
+        return
+    column = table.column(given, flag)
+    valid = np.isfinite(values) & (values >= 0) & ((values == np.floor(values)) | (not whole))
+    table.refuse(needed & ~valid, column, f"{what} must be a {'whole ' * whole}number, 0 or more.")
+    table.refuse(needed & (values > most), column, limit)
+
+
+def _pools(table: Table, reading: Reading) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+    members, pools = None, 1 if reading.count is None else reading.count
+    if reading.members is None:
+        size = amounts(table, reading.size, "--size", reading.decimal)
+    else:
+        from jaxpool.tables.members import read_members
+
+        members, size = read_members(table, table.column(reading.members, "--members"))
+    count, column = (
+        amounts(table, pools, "--count", reading.decimal),
+        table.column(reading.result, "--result"),
+    )
+    declared = declared_words({x: as_list(getattr(reading, x)) for x in ("positive", "negative", "ignore")})
+    positive, worded = read_results(table, column, declared, reading.decimal, (size == 0) | (count == 0))
+    given = ~np.isnan(positive)
+    sized = reading.size if members is None else reading.members
+    check_amounts(table, sized, "--size", size, given & (count != 0), "A pool's size", limits.POOL_SIZE)
+    check_amounts(
+        table, pools, "--count", count, given & (size != 0), "A count of pools", limits.POOLS_IN_A_ROW
+    )
+    table.refuse((positive < 0) | (positive > np.floor(positive)), column, _NOT_A_RESULT)
+    table.refuse((positive > 0) & (size == 0), column, "A pool of size 0 cannot be positive.")
+    table.refuse(positive > count, column, _ABOVE_ONE if reading.count is None else _ABOVE_COUNT)
+    table.refuse(worded & (positive > 0) & (count > 1), column, _WORD_FOR_MANY)
+    return size, count, positive, members
+
+
+_SETTLE = "If it is a code, say what it means with --positive, --negative or --ignore."
+_NOT_A_RESULT = f"A result is a word, 0 or 1, or a whole number of positive pools. {_SETTLE}"
+_ABOVE_ONE = (
+    f"A row is one pool, so its result is 0 or 1. If rows hold several pools, give --count. {_SETTLE}"
+)
+_ABOVE_COUNT = "That is more positive pools than the row has pools, by --count."
+_WORD_FOR_MANY = "The row has several pools, by --count, so its result must be the number that were positive."
+
+
+def _mention_left_out(table: Table, empty: np.ndarray, untested: np.ndarray, positive: np.ndarray) -> None:
+    parts = [
+        f"{plural(int(rows.sum()), 'row')} {what} ({table.locate(rows)})"
+        for rows, what in ((untested, "with no result"), (empty, "of size 0 or with no pools"))
+        if rows.any()
+    ]
+    if (empty | untested).all():
+        raise InputError(f"There is no tested pool: the table has only {' and '.join(parts)}.")
+    for part in parts:
+        notify(f"Left out {part}.")
+    if untested.any() and not (positive[~empty] == 0).any():
+        notify('No result is negative. If an empty cell means negative, give --negative "".')
+
+
+def _clusters(table: Table, name: Any, tested: np.ndarray) -> np.ndarray:
+    column = table.column(name, "--cluster").as_labels()
+    blank = column.spread([not key_of(cell) for cell in column.cells], bool)
+    table.refuse(
+        blank & tested, column, "Every pool needs a cluster. Give a pool that has none a label of its own."
+    )
+    if (unknown := is_missing(column) & tested).any():
+        notify(f"The label {column.shown(int(np.argmax(unknown)))} is one cluster ({table.locate(unknown)}).")
+    return read_labels(column)[0]
+
+
+def _without_untested(survey: Survey, empty: np.ndarray) -> Survey:
+    """A group of empty traps is a finding, and stays. One whose rows all lack a result is not."""
+    kept = survey.total((survey.count > 0) | empty) > 0
+    if kept.all():
+        return survey
+    notify(f"Left out {describe_groups(survey.labels, ~kept)} with no result in any row.")
+    rows, labels = kept[survey.group], survey.labels[kept].reset_index(drop=True)
+    arrays = {name: value[rows] for name, value in vars(survey).items() if isinstance(value, np.ndarray)}
+    arrays["group"] = (np.cumsum(kept) - 1)[arrays["group"]]
+    return dataclasses.replace(survey, table=survey.table.take(rows), labels=labels, **arrays)  # type: ignore[arg-type]
