@@ -1,5 +1,7 @@
 """`jaxpool compare`."""
 
+# ruff: noqa: B008  (the default options are frozen)
+
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
@@ -14,17 +16,17 @@ def compare(
     file: File,
     /,
     *,
-    columns: Columns,
+    columns: Columns = Columns(),
     between: Annotated[str, _METHOD],
     contrast: Annotated[Literal["difference", "ratio"], _METHOD] = "difference",
     interval: Annotated[
         Literal["profile", "score", "skew-score", "wald", "wald-expected"], _METHOD
     ] = "profile",
     level: Annotated[float, _METHOD] = 0.95,
-    accuracy: Accuracy,
-    reading: Reading,
+    accuracy: Accuracy = Accuracy(),
+    reading: Reading = Reading(),
     per: Annotated[float, Parameter(group=OUTPUT)] = 1,
-    out: Output,
+    out: Output = Output(),
 ) -> None:
     """Compare the prevalence between every two labels of a column.
 

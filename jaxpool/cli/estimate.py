@@ -1,5 +1,7 @@
 """`jaxpool estimate`."""
 
+# ruff: noqa: B008  (the default options are frozen)
+
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -17,20 +19,20 @@ def estimate(
     file: File,
     /,
     *,
-    columns: Columns,
-    accuracy: Accuracy,
+    columns: Columns = Columns(),
+    accuracy: Accuracy = Accuracy(),
     estimator: Annotated[str | None, _METHOD] = None,
     interval: Annotated[str | None, _METHOD] = None,
     level: Annotated[float, _METHOD] = 0.95,
     side: Annotated[Literal["two-sided", "upper", "lower"], _METHOD] = "two-sided",
     bayes: Annotated[bool, _METHOD] = False,
     seed: Annotated[int | None, _METHOD] = None,
-    reading: Reading,
+    reading: Reading = Reading(),
     per: Annotated[float, _OUTPUT] = 1,
     threshold: Annotated[str | None, _OUTPUT] = None,
     trap_nights: Annotated[str | None, _OUTPUT] = None,
     species: Annotated[str | None, _OUTPUT] = None,
-    out: Output,
+    out: Output = Output(),
     plot: Annotated[Path | None, _OUTPUT] = None,
 ) -> None:
     """Estimate the prevalence in each group, with an interval.

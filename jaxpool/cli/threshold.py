@@ -1,5 +1,7 @@
 """`jaxpool test`."""
 
+# ruff: noqa: B008  (the default options are frozen)
+
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
@@ -16,16 +18,16 @@ def threshold(
     file: File,
     /,
     *,
-    columns: Columns,
+    columns: Columns = Columns(),
     null: Annotated[str, _METHOD],
     alternative: Annotated[Literal["two-sided", "less", "greater"] | None, _METHOD] = None,
     side: Annotated[Literal["two-sided", "upper", "lower"] | None, _METHOD] = None,
     method: Annotated[Literal["exact", "mid-p", "likelihood-ratio", "score", "wald"] | None, _METHOD] = None,
     alpha: Annotated[float, _METHOD] = 0.05,
-    accuracy: Accuracy,
-    reading: Reading,
+    accuracy: Accuracy = Accuracy(),
+    reading: Reading = Reading(),
     per: Annotated[float, Parameter(group=OUTPUT)] = 1,
-    out: Output,
+    out: Output = Output(),
 ) -> None:
     """Test whether each group's prevalence is below or above a threshold.
 
