@@ -1,5 +1,6 @@
 """How a test errs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,9 +9,40 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpool.core import checks
-from jaxpool.core.logs import Risk, safe_log
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, static
+from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, safe_log
+from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
+
+_LARGEST_DILUTED = 100_000  # a diluted pool's likelihood has a term for each number of positives
+
+
+@jax.tree_util.register_pytree_node_class
+class Dilution:
+    """The share of its sensitivity that a test keeps: positives / (positives + strength * negatives).
+
+    A `strength` of 0 is no dilution. At 1, a pool behaves like one of its members, picked at random.
+
+    >>> print(Dilution(0.01)(size=26, positives=1))
+    0.8
+    """
+
+    def __init__(self, strength: ArrayLike):
+        self.strength = checks.single("strength", checks.between("strength", strength, 0, np.inf))
+
+    def __call__(self, size: Values, positives: Values) -> Values:
+        return positives / (positives + self.strength * (size - positives))
+
+    def tree_flatten(self) -> tuple[tuple[Values], None]:
+        return (self.strength,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Values]) -> "Dilution":
+        curve = object.__new__(cls)
+        curve.strength = leaves[0]
+        return curve
+
+    def __repr__(self) -> str:
+        return f"Dilution({self.strength})"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,16 +52,27 @@ class Assay:
     Args:
         sensitivity: The chance that a pool with a positive member tests positive.
         specificity: The chance that a pool with none tests negative.
+        dilution: For `Pools`, a function `f(size, positives)` with values from 0 to 1, such as a `Dilution`.
+            A pool with that many positive members then has sensitivity `sensitivity * f(size, positives)`.
 
-    Each is a single number, or has one value for each row or test of the data.
+    Sensitivity and specificity are single numbers, or have one value for each row or test of the data.
 
     >>> Assay(sensitivity=0.95, specificity=0.99)
     Assay(sensitivity=0.95, specificity=0.99)
     """
 
     def __init__(
-        self, sensitivity: ArrayLike | list[float] = 1.0, specificity: ArrayLike | list[float] = 1.0
+        self,
+        sensitivity: ArrayLike | list[float] = 1.0,
+        specificity: ArrayLike | list[float] = 1.0,
+        *,
+        dilution: Callable[[Values, Values], Values] | None = None,
     ):
+        if dilution is not None and (not callable(dilution) or dilution is Dilution):
+            raise InputError(
+                f"dilution must be a function of (size, positives) or a Dilution(...), not {dilution!r}."
+            )
+        self.dilution = dilution
         self.sensitivity = checks.probability("sensitivity", sensitivity)
         self.specificity = checks.probability("specificity", specificity)
         shape = checks.common_shape(sensitivity=self.sensitivity.shape, specificity=self.specificity.shape)
@@ -40,25 +83,33 @@ class Assay:
             total > 1, "sensitivity + specificity", total, "must exceed 1 for a test to beat chance"
         )
 
-    def tree_flatten(self) -> tuple[tuple[Values, Values], None]:
-        return (self.sensitivity, self.specificity), None
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        # A plain function is part of the structure. A curve that is a pytree has parameters to trace.
+        if isinstance(self.dilution, Dilution | jax.tree_util.Partial):
+            return (self.sensitivity, self.specificity, self.dilution), None
+        return (self.sensitivity, self.specificity), self.dilution
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Values, Values]) -> "Assay":
+    def tree_unflatten(cls, function: Any, leaves: tuple[Any, ...]) -> "Assay":
         assay = object.__new__(cls)
-        assay.sensitivity, assay.specificity = leaves
+        assay.sensitivity, assay.specificity, assay.dilution = (*leaves, function)[:3]
         return assay
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
             return str(value.tolist() if isinstance(value, np.ndarray) and value.size < 8 else value)
 
-        return f"Assay(sensitivity={show(self.sensitivity)}, specificity={show(self.specificity)})"
+        curve = (
+            "" if self.dilution is None else f", dilution={getattr(self.dilution, '__name__', self.dilution)}"
+        )
+        return f"Assay(sensitivity={show(self.sensitivity)}, specificity={show(self.specificity)}{curve})"
 
     @property
     def _perfect(self) -> bool:
         """Whether the assay is known, before any tracing, never to err."""
-        return not is_traced(self) and bool(np.all(self.sensitivity == 1) and np.all(self.specificity == 1))
+        if self.dilution is not None or is_traced(self):
+            return False
+        return bool(np.all(self.sensitivity == 1) and np.all(self.specificity == 1))
 
     @property
     def _uniform(self) -> bool:
@@ -78,7 +129,42 @@ class Assay:
     def _response(self, size: Values, row: Values, rows: int) -> "Response":
         """The response of pools of each `size`, whose accuracy is that of each `row`."""
         sensitivity, specificity = self._spread(rows)
-        return Response(size * 1.0, sensitivity[row], specificity[row], self._perfect)
+        kept = None if self.dilution is None else _kept(self.dilution, size)
+        return Response(size * 1.0, sensitivity[row], specificity[row], self._perfect, kept)
+
+    def _undiluted(self, what: str) -> "Assay":
+        if self.dilution is not None:
+            raise InputError(
+                f"Dilution works with Pools, not with {what}. Give each test or stage its own sensitivity."
+            )
+        return self
+
+
+def _kept(curve: Callable[[Values, Values], Values], size: Values) -> Values:
+    """The curve at 1, 2, ... positives, along a new last axis. It is never asked about more than `size`."""
+    if is_traced(size):
+        raise InputError("Dilution needs pool sizes that are not traced. Close over the design.")
+    checks.require(
+        size <= _LARGEST_DILUTED, "size", size, f"must be at most {_LARGEST_DILUTED:,} with dilution"
+    )
+    size = np.maximum(size, 1)[..., None] * 1.0
+    positives = np.minimum(np.arange(1, round_up(size.max(), 8) + 1), size)
+    size = np.broadcast_to(size, positives.shape).copy()
+    try:
+        kept = curve(size, positives)
+    except (TypeError, ValueError):  # written for single numbers, with `if` or `math`
+        kept = np.vectorize(curve, [float])(size.astype(int), positives.astype(int))
+    kept = checks.numbers("dilution", kept).astype(float)
+    if kept.shape not in ((), size.shape):
+        raise InputError(f"dilution must give one value for each size, but gave shape {kept.shape}.")
+    kept = namespace(kept).broadcast_to(kept, size.shape)
+    if not is_traced(kept):
+        for at in map(tuple, np.argwhere(~((kept >= 0) & (kept <= 1)))[:1]):
+            raise InputError(
+                f"dilution must be between 0 and 1, but is {kept[at]} for size {size[at]:g} with "
+                f"{positives[at]:g} positive."
+            )
+    return kept
 
 
 @pytree
@@ -89,13 +175,16 @@ class Response:
     sensitivity: Values
     specificity: Values
     perfect: bool = static()
+    kept: Values = None  # under dilution, the share of the sensitivity left at 1, 2, ... positives
 
     @property
     def cost(self) -> int:
-        return self.size.shape[-1]
+        return self.size.shape[-1] * (1 if self.kept is None else self.kept.shape[-1])
 
     def log_probabilities(self, risk: Risk) -> tuple[Values, Values]:
         """Of a positive and of a negative test, each with axes (prevalence, kind)."""
+        if self.kept is not None:
+            return self._diluted(risk)
         log_clean = risk.log_negative[:, None] * self.size[None, :]
         if self.perfect:
             return safe_log(-jnp.expm1(log_clean)), log_clean
@@ -107,3 +196,26 @@ class Response:
             negative > 1e-100, jnp.log(jnp.maximum(negative, 1e-100)), jnp.log(gap) + log_clean
         )
         return safe_log(1 - specificity - gap * jnp.expm1(log_clean)), log_negative
+
+    def _diluted(self, risk: Risk) -> tuple[Values, Values]:
+        """A sum over the number of positives in the pool."""
+        size, positives = self.size[:, None], np.arange(self.kept.shape[1] + 1.0)[None, :]
+        negatives = jnp.maximum(size - positives, 0)
+        log_ways = jnp.where(positives <= size, log_choose(positives + negatives, positives), LOG_ZERO)
+        log_mass = (
+            log_ways[None]
+            + risk.log_positive[:, None, None] * positives[None]
+            + risk.log_negative[:, None, None] * negatives[None]
+        )
+        specificity, detected = self.specificity[:, None], self.sensitivity[:, None] * self.kept
+        return (
+            _log_mean(log_mass, jnp.concatenate([1 - specificity, detected], axis=1)[None]),
+            _log_mean(log_mass, jnp.concatenate([specificity, 1 - detected], axis=1)[None]),
+        )
+
+
+def _log_mean(log_mass: Values, chance: Values) -> Values:
+    """The log of sum(mass * chance) over the last axis. A chance of 0 keeps its derivative."""
+    log_mass = jnp.maximum(log_mass, LOG_ZERO)
+    top = jax.lax.stop_gradient(jnp.where(chance > 0, log_mass, LOG_ZERO).max(-1, keepdims=True))
+    return top[..., 0] + safe_log((jnp.exp(jnp.minimum(log_mass - top, 200)) * chance).sum(-1))

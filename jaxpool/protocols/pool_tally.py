@@ -29,7 +29,7 @@ class PoolTally(Tally):
     @property
     def unimodal(self) -> bool:
         # A perfect assay's log-likelihood is concave in log(1 - p).
-        return self.response.perfect or self.one_kind
+        return self.response.perfect or (self.one_kind and self.response.kept is None)
 
     def log_probabilities(self, risk: Risk) -> Values:
         log_positive, log_negative = self.response.log_probabilities(risk)
