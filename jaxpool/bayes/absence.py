@@ -1,0 +1,97 @@
+"""A prior mass at a prevalence of 0, and its posterior probability."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpool.bayes import quadrature
+from jaxpool.bayes.setup import Setup, marginal
+from jaxpool.bayes.target import Target, over_points
+from jaxpool.bayes.terms import DistributionTerm, Prior, sigmoid
+from jaxpool.core import checks
+from jaxpool.core.trees import Values
+from jaxpool.errors import InputError
+from jaxpool.models.independent import Independent
+
+
+def check_absent(absent: Any, setup: Setup) -> float:
+    absent = float(checks.single("absent", checks.probability("absent", absent)))
+    if absent == 1:
+        raise InputError("absent must be below 1, or no data could show that the trait is present.")
+    if absent == 0:
+        return absent
+    if not setup.built_in and "prevalence" not in setup.model.parameter_names:
+        raise InputError(f"absent= needs a parameter named prevalence, which {setup.title} does not have.")
+    for term in setup.target.prior.terms:
+        if isinstance(term, DistributionTerm) and type(term.distribution).__name__ == "ImproperUniform":
+            raise InputError(f"absent= needs proper priors, but that of {term.name} is improper.")
+    return absent
+
+
+def absent_target(setup: Setup) -> Target | None:
+    """The posterior of the parameters that still matter when the trait is absent, if there are any."""
+    prior = setup.target.prior
+    names = setup.uncertain if setup.built_in else set(prior.names) - {"prevalence"}
+    if not names:
+        return None
+    if prior.jeffreys is not None and set(prior.jeffreys.parameters.names) & set(names):
+        raise InputError("A joint Jeffreys prior says nothing of the other parameters when absent= is given.")
+    model = Independent(setup.model.assay) if setup.built_in else setup.model
+    terms = tuple(term for term in prior.terms if term.name in names)
+    return Target(Prior(terms), marginal(model, setup.flat, setup.uncertain, absent=True))
+
+
+def log_likelihood_at_zero(setup: Setup) -> Values:
+    """For each dataset, where no other parameter matters."""
+    model = Independent(setup.model.assay) if setup.built_in else setup.model
+    return np.asarray(model.log_likelihood({"prevalence": 0.0}, setup.flat))
+
+
+def highest_at_zero(target: Target, generator: np.random.Generator) -> float:
+    """The best of some guesses at the other parameters, which is -inf if the data rule absence out."""
+    guesses = target.prior.centre() + generator.uniform(-5, 5, (256, target.size))
+    return np.fmax.reduce(over_points(Target.log_density, target, guesses))
+
+
+def log_normaliser(setup: Setup) -> Values:
+    """Of each dataset's prior. Only the Jeffreys prior lacks one."""
+    prior = setup.target.prior
+    if prior.jeffreys is None:
+        return np.zeros(setup.total)
+    terms = tuple(term for term in prior.terms if term.name in prior.jeffreys.parameters.names)
+    return quadrature.log_evidence(Target(Prior(terms, prior.jeffreys), None), setup.total)
+
+
+def probability_absent(absent: float, log_without: Values, log_with: Values) -> Values:
+    """From the marginal likelihoods without and with the trait."""
+    with np.errstate(invalid="ignore"):
+        odds = np.log(absent / (1 - absent)) + log_without - log_with
+    return np.where(log_without == -np.inf, 0, sigmoid(odds))
+
+
+def given_presence(probability: Values, absent: Values) -> Values:
+    """Where a quantile of the prevalence lies in its continuous part. At 0 or below, it is exactly 0."""
+    return (probability - absent) / np.maximum(1 - absent, 1e-300)
+
+
+def bridge(target: Target, draws: Values, generator: np.random.Generator) -> float:
+    """The log of the target's integral, by bridge sampling from its draws (Meng and Wong, 1996)."""
+    fitted, held = np.array_split(draws, 2)
+    mean, size = fitted.mean(0), draws.shape[1]
+    covariance = np.atleast_2d(np.cov(fitted.T))
+    if len(fitted) < 20 * size:  # too few draws to estimate every covariance
+        covariance = np.diag(np.diag(covariance))
+    root = np.linalg.cholesky(covariance)
+    proposed = mean + generator.standard_normal((4 * len(held), size)) @ root.T
+    points = np.concatenate([held, proposed])
+    log_proposal = -(np.linalg.solve(root, (points - mean).T) ** 2).sum(0) / 2
+    log_proposal -= np.log(np.diag(root)).sum() + size * np.log(2 * np.pi) / 2
+    ratios = (
+        np.nan_to_num(over_points(Target.log_density, target, points), nan=-1e300, neginf=-1e300)
+        - log_proposal
+    )
+    own, other = ratios[: len(held)], ratios[len(held) :]
+    estimate, odds = np.median(own), np.log(len(own) / len(other))
+    for _ in range(200):
+        estimate += np.log(sigmoid(other - estimate + odds).sum() / sigmoid(estimate - own - odds).sum())
+    return float(estimate)

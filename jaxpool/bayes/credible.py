@@ -1,0 +1,209 @@
+"""Credible intervals for a batch of datasets."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpool.bayes import absence, quadrature
+from jaxpool.bayes.families import LogitNormal
+from jaxpool.bayes.setup import Setup, set_up
+from jaxpool.core import checks
+from jaxpool.core.batching import broadcast_batch, map_datasets
+from jaxpool.core.precision import in_float64, inside_jit
+from jaxpool.core.trees import Values, is_traced, pytree, static
+from jaxpool.errors import InputError, Notice
+from jaxpool.inference.display import Displayed, Report
+from jaxpool.inference.intervals import describe_side
+from jaxpool.inference.request import tail_probability
+from jaxpool.inference.status import Status
+from jaxpool.models.clustered import ClusteredProblem
+from jaxpool.protocols.base import check_data
+
+_ADVICE = {
+    Status.NOT_IDENTIFIED: "The data cannot measure the clustering, or hold no test, so the prior decides.",
+    Status.NOT_CONVERGED: "The posterior was not found accurately. Run `posterior` on that dataset for advice.",
+    Status.UNDEFINED: "The data are impossible wherever the prior has mass.",
+}
+
+
+@pytree
+class CredibleInterval(Displayed):
+    """Posterior medians and equal-tailed limits, by parameter. Every array has the batch's axes.
+
+    Attributes:
+        median: The posterior medians.
+        lower: The lower limits, or the parameter's bound for `side="upper"`.
+        upper: The upper limits, or the parameter's bound for `side="lower"`.
+        probability_absent: That the prevalence is exactly 0.
+        status: A `Status` code. "Not identified" marks limits that rest on the prior, as with one cluster.
+            Values are NaN where there is no test or the computation failed.
+        prior: The priors, in words.
+        method: "quadrature" or "nuts".
+    """
+
+    median: dict[str, Values]
+    lower: dict[str, Values]
+    upper: dict[str, Values]
+    probability_absent: Values
+    status: Values
+    prior: str = static()
+    method: str = static()
+    level: float = static()
+    side: str = static()
+
+    def _report(self) -> Report:
+        title = f"{self.level * 100:g}% credible interval by {self.method}, {describe_side(self.side)}"
+        rows = [(name, self.median[name], self.lower[name], self.upper[name]) for name in self.median]
+        codes, numbers = np.unique(self.status, return_counts=True)
+        notes = [
+            f"{n:,} {Status(code).label}: {_ADVICE[code]}"
+            for code, n in zip(codes, numbers, strict=True)
+            if code
+        ]
+        return Report(
+            title, ("parameter", "median", "lower", "upper"), rows, [f"prior: {self.prior}", *notes]
+        )
+
+
+def require_concrete(function: str, *arguments: Any) -> None:
+    if is_traced(arguments) or inside_jit():
+        raise InputError(
+            f"{function} adapts to its data, so it cannot be traced. Call it outside jit and vmap."
+        )
+
+
+@in_float64
+def credible_interval(
+    model: Any,
+    data: Any,
+    *,
+    prior: Any = None,
+    absent: float = 0.0,
+    level: float = 0.95,
+    side: str = "two-sided",
+    key: Any = None,
+) -> CredibleInterval:
+    """The posterior median and credible limits of every parameter, for each dataset.
+
+    With one or two parameters this is deterministic quadrature. With more, NUTS runs on each dataset in turn.
+
+    Args:
+        model: The model.
+        data: One dataset or a batch, such as `Pools.stack` of a list of groups.
+        prior: As for `posterior`.
+        absent: The prior probability that the prevalence is exactly 0.
+        level: The posterior probability of each interval.
+        side: "two-sided", "upper" (an upper limit only) or "lower".
+        key: Used only by NUTS: a `jax.random.key`, or a whole-number seed.
+
+    >>> from jaxpool import Independent, Pools
+    >>> limits = credible_interval(Independent(), Pools(size=5, count=24, positive=[[0], [3]]))
+    >>> limits.upper["prevalence"].round(4)
+    array([0.0205, 0.0683])
+    """
+    require_concrete("credible_interval", model, data, prior)
+    tail, shape = tail_probability(level, side), broadcast_batch(check_data(data))
+    probabilities = np.array([0.5, tail, 1 - tail])
+    setup = set_up(model, data._take(np.zeros((), int)) if isinstance(model, LogitNormal) else data, prior)
+    absent = absence.check_absent(absent, setup)
+    method = "quadrature" if setup.target.prior.gridded and not setup.hierarchical else "nuts"
+    if method == "quadrature" and not (absent and absence.absent_target(setup)):
+        values, chance, status = _together(setup, probabilities, absent)
+    else:
+        key = checks.random_key(
+            key if method == "nuts" else 0, "With more than two parameters, credible_interval"
+        )
+        values, chance, status = _in_turn(
+            model, data, probabilities, key, prior=prior, absent=absent, method=method
+        )
+    if not setup.hierarchical:
+        empty, unmeasured = (np.ravel(flag) for flag in weaknesses(setup))
+        blank = empty | (status != Status.CONVERGED)
+        status = np.where(empty | (unmeasured & ~blank), Status.NOT_IDENTIFIED, status)
+    else:
+        blank = status != Status.CONVERGED
+    for name, rows in values.items():
+        least, most = bounds_of(setup, name)
+        rows[:, 1], rows[:, 2] = (
+            least if side == "upper" else rows[:, 1],
+            most if side == "lower" else rows[:, 2],
+        )
+        rows[blank] = np.nan
+    median, lower, upper = (
+        {name: x[:, i].reshape(shape)[()] for name, x in values.items()} for i in range(3)
+    )
+    chance, status = (
+        x.reshape(shape)[()] for x in (np.where(blank, np.nan, chance), status.astype(np.int32))
+    )
+    return CredibleInterval(
+        median, lower, upper, chance, status, setup.prior_text(absent), method, float(level), side
+    )
+
+
+def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
+    if not setup.built_in:
+        parameters = setup.model._parameters
+        return parameters.lower[parameters.index(label)], parameters.upper[parameters.index(label)]
+    return -np.inf if label == "intercept" else 0.0, np.inf if label.startswith(("intercept", "sd")) else 1.0
+
+
+def weaknesses(setup: Setup) -> tuple[Values, Values]:
+    """For each dataset: whether it holds no test, and whether it cannot measure a correlation."""
+    rows = quadrature.Rows(setup.target.likelihood.problem, np.arange(setup.total))
+    return map_datasets(_weaknesses, quadrature.Rows.bound, rows)
+
+
+def _weaknesses(problem: Any) -> tuple[Values, Values]:
+    alone = (
+        problem.tally.weight @ (problem.tally.individuals() > 0) < 2
+        if isinstance(problem, ClusteredProblem)
+        else False
+    )
+    return problem.empty(), ~problem.identified() | alone
+
+
+def _together(setup: Setup, probabilities: Values, absent: float) -> tuple[dict[str, Values], Values, Values]:
+    axes, total = setup.target.prior.axes, setup.total
+    values = {label: np.empty((total, 3)) for label, _ in axes}
+    chance, status = np.zeros(total), np.empty(total, int)
+    log_without = absence.log_likelihood_at_zero(setup) + absence.log_normaliser(setup) if absent else None
+    for grid in quadrature.integrate(setup.target, total):
+        rows = grid.rows
+        if log_without is not None:
+            chance[rows] = absence.probability_absent(absent, log_without[rows], grid.log_evidence)
+        failure = np.where(grid.log_evidence == -np.inf, Status.UNDEFINED, Status.NOT_CONVERGED)
+        status[rows] = np.where(grid.converged & ~np.isnan(chance[rows]), Status.CONVERGED, failure)
+        for axis, (label, scale) in enumerate(axes):
+            wanted = absence.given_presence(
+                probabilities[None, :], chance[rows, None] * (label == "prevalence")
+            )
+            values[label][rows] = np.where(
+                wanted > 0, scale.decode(grid.quantile(axis, np.maximum(wanted, 0))), 0
+            )
+    return values, chance, status
+
+
+def _in_turn(
+    model: Any, data: Any, probabilities: Values, key: Values, **options: Any
+) -> tuple[dict[str, Values], Values, Values]:
+    from jaxpool.bayes.analysis import posterior
+
+    rows, chance, status = [], [], []
+    for index in range(int(np.prod(data.batch_shape))):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Notice)  # the status carries them
+            result = posterior(
+                model, data._take(np.array(index)), key=jax.random.fold_in(key, index), **options
+            )
+        rows.append(
+            {label: result.quantile(probabilities, parameter=label) for label in result.parameter_names}
+        )
+        chance.append(result.probability_absent)
+        status.append(Status.CONVERGED if result.converged else Status.NOT_CONVERGED)
+    return (
+        {label: np.stack([row[label] for row in rows]) for label in rows[0]},
+        np.array(chance),
+        np.array(status),
+    )
