@@ -66,41 +66,41 @@ def group_pools(survey: Survey, *, merge: bool = True, by_pools: bool = False) -
     group, size, count, positive = (
         x[used] for x in (survey.group, survey.size, survey.count, survey.positive)
     )
-    unit = group if survey.cluster is None else _pairs(group, survey.cluster[used])
-    cell = _pairs(unit, size if merge else np.arange(len(size)))
+    unit = group if survey.cluster is None else number_pairs(group, survey.cluster[used])
+    cell = number_pairs(unit, size if merge else np.arange(len(size)))
     count, positive, example = (
         *(np.bincount(cell, x).astype(np.int64) for x in (count, positive)),
-        _examples(cell),
+        examples(cell),
     )
     group, unit, size = group[example], unit[example], size[example]
     rows, pools, individuals = (np.bincount(group, x, groups) for x in (None, count, size * 1.0 * count))
     cluster = clusters = None
     if survey.cluster is None:
-        classes = _classes([(rows, 32), *([(pools, 64)] if by_pools else [])], _CHEAP)
+        classes = size_classes([(rows, 32), *([(pools, 64)] if by_pools else [])], _CHEAP)
     else:
-        cluster, owner = unit, group[_examples(unit)]
+        cluster, owner = unit, group[examples(unit)]
         clusters, largest = np.bincount(owner, minlength=groups), np.zeros(groups)
         np.maximum.at(largest, owner, np.bincount(unit, size * 1.0 * count))
-        kinds = np.bincount(group[_examples(_pairs(group, size))], minlength=groups)
+        kinds = np.bincount(group[examples(number_pairs(group, size))], minlength=groups)
         # The quadrature's nodes grow about as the root of the largest cluster's individuals.
-        classes = _classes([(clusters, 32), (kinds, 64), (np.sqrt(largest) / 32, 2)], _CHEAP_CLUSTERED)
+        classes = size_classes([(clusters, 32), (kinds, 64), (np.sqrt(largest) / 32, 2)], _CHEAP_CLUSTERED)
     first = np.cumsum(rows) - rows
     return PoolGroups(size, count, positive, cluster, first, rows, pools, individuals, clusters, classes)
 
 
-def _pairs(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
+def number_pairs(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
     """Number the distinct pairs in sorted order."""
     return pd.factorize(major * (minor.max() + 1) + minor, sort=True)[0]
 
 
-def _examples(codes: np.ndarray) -> np.ndarray:
+def examples(codes: np.ndarray) -> np.ndarray:
     """A row that has each code."""
     example = np.empty(codes.max() + 1, int)
     example[codes] = np.arange(len(codes))
     return example
 
 
-def _classes(extents: list[tuple[np.ndarray, int]], cheap: int) -> np.ndarray:
+def size_classes(extents: list[tuple[np.ndarray, int]], cheap: int) -> np.ndarray:
     """A size class for each group, from its extent along each padded axis and the smallest class's."""
     classes = np.zeros(len(extents[0][0]), int)
     if len(classes) * np.prod([max(extent.max(), 1.0) for extent, _ in extents]) <= cheap:

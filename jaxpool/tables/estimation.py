@@ -4,21 +4,21 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.inference.estimators import ESTIMATORS, point_estimate
-from jaxpool.inference.intervals import METHODS, describe_side, interval_and_estimates
+from jaxpool.inference.estimators import ESTIMATORS
+from jaxpool.inference.intervals import METHODS
 from jaxpool.inference.request import tail_probability
 from jaxpool.tables import reports
-from jaxpool.tables.batches import Columns, group_data, map_batches
+from jaxpool.tables.batches import group_data, map_batches
 from jaxpool.tables.messages import flags_as_keywords
+from jaxpool.tables.methods import Method
 from jaxpool.tables.survey import Reading, read_survey
 from jaxpool.tables.vector_index import vector_index
 
-_REPLICATES = 2000
+_FOR_RETESTS = (("mle", "profile"), ("mle", "wald"))
 
 
 @flags_as_keywords()
@@ -102,12 +102,17 @@ def estimate(
     reading = Reading(**{field.name: given[field.name] for field in dataclasses.fields(Reading)})
     model, per = reports.choose_model(cluster is not None, sensitivity, specificity), reports.check_per(per)
     method = _choose_method(model, estimator, interval, level, side, bayes, seed)
+    if members is not None and not bayes and (method.estimator, method.interval) not in _FOR_RETESTS:
+        raise InputError(
+            "Other methods assume tests that were fixed in advance, which retests are not. With --members "
+            "use the estimator 'mle' and the interval 'profile' or 'wald', or --bayes."
+        )
     limit = None if threshold is None else reports.proportion("--threshold", threshold, per)
 
     survey = read_survey(source, reading)
     groups = group_data(survey, model.assay, method.interval)
     found = map_batches(method, groups.batches(), len(survey.labels))
-    status = reports.review(survey.labels, groups, found)
+    status = reports.review(survey.labels, groups, found, method.advice)
 
     columns: dict[str, Any] = reports.counts(survey, groups)
     columns |= {name: values * (1 if name == "correlation" else per) for name, values in found.items()}
@@ -120,36 +125,6 @@ def estimate(
     if trap_nights is not None:
         columns |= vector_index(survey, reading, method, found | {"status": status})
     return reports.assemble(survey.labels, columns)
-
-
-@dataclasses.dataclass(frozen=True)
-class Method:
-    """An estimator and an interval. Called on a batch, it gives the columns of the result."""
-
-    model: Any
-    estimator: str
-    interval: str
-    level: float
-    side: str
-    seed: int | None = None
-
-    def __call__(self, data: Any) -> Columns:
-        model = self.model
-        limits, params = interval_and_estimates(
-            model, data, self.interval, self.level, self.side, "prevalence", self.seed, _REPLICATES
-        )
-        status = limits.status
-        if self.estimator != ("mir" if self.interval == "mir" else "mle"):
-            point = point_estimate(model, data, method=self.estimator)
-            params, status = point.params, np.maximum(status, point.status)
-        first = {"prevalence": params["prevalence"], "lower": limits.lower, "upper": limits.upper}
-        return first | params | {"status": status}
-
-    def describe(self) -> str:
-        limits = f"{self.level * 100:g}% {self.interval} interval"
-        return ", ".join(
-            [self.estimator, limits, describe_side(self.side), *reports.describe_model(self.model)]
-        )
 
 
 def _choose_method(

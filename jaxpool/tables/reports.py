@@ -1,6 +1,7 @@
 """What every table of results shares: the model, counts, statuses, scale and threshold."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,13 @@ def counts(survey: Survey, groups: Groups) -> Columns:
     return {name: values.astype(np.int64) for name, values in totals.items()}
 
 
-def review(labels: pd.DataFrame, groups: Groups, columns: Columns) -> np.ndarray:
+def usual_advice(status: Status) -> str:
+    return status.advice.replace("use Independent", "leave out --cluster")
+
+
+def review(
+    labels: pd.DataFrame, groups: Groups, columns: Columns, advice: Callable[[Status], str] = usual_advice
+) -> np.ndarray:
     """Each group's status code, NaN without pools, with a notice for each kind of trouble."""
     status = columns.pop("status")
     if (empty := groups.pools == 0).any():
@@ -90,8 +97,7 @@ def review(labels: pd.DataFrame, groups: Groups, columns: Columns) -> np.ndarray
         )
     for state in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED, Status.UNDEFINED):
         if (found := (status == state) & ~lone).any():
-            advice = state.advice.replace("use Independent", "leave out --cluster")
-            notify(f"The status is {state.label!r} for {describe_groups(labels, found)}. {advice}")
+            notify(f"The status is {state.label!r} for {describe_groups(labels, found)}. {advice(state)}")
     status = np.where(lone & (status <= Status.BOUNDARY), Status.NOT_IDENTIFIED, status)
     if "correlation" in columns:
         columns["correlation"][status == Status.NOT_IDENTIFIED] = np.nan

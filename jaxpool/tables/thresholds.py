@@ -11,8 +11,8 @@ from jaxpool.inference.exact.testing import exact_test
 from jaxpool.inference.likelihood_tests import likelihood_test
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
-from jaxpool.tables.estimation import Method
 from jaxpool.tables.messages import flags_as_keywords
+from jaxpool.tables.methods import Method
 from jaxpool.tables.survey import Reading, read_survey
 
 # The interval that inverts each test, so that the two never disagree.
@@ -100,6 +100,6 @@ def _choose(method: str | None, reading: Reading) -> str:
     if method is None:
         return "exact" if plain else "likelihood-ratio"
     checks.choice("method", method, _INTERVALS)
-    if (method in ("exact", "mid-p") and not plain) or (method == "score" and reading.cluster is not None):
+    if method in ("exact", "mid-p", "score") and not plain:
         raise InputError(f"The {method} test is for independent pools. Use --method likelihood-ratio.")
     return method

@@ -24,7 +24,7 @@ def vector_index(survey: Survey, reading: Reading, method: Any, found: Columns) 
         parts, owner = _by_species(survey, reading.species)
         groups = group_data(parts, method.model.assay, method.interval)
         found = map_batches(method, groups.batches(), len(owner))
-        found["status"] = reports.review(parts.labels, groups, found)
+        found["status"] = reports.review(parts.labels, groups, found, method.advice)
     abundance, sound = _abundance(parts, reading), found["status"] <= Status.BOUNDARY
 
     def total(values: np.ndarray, power: int = 1) -> np.ndarray:

@@ -1,0 +1,9 @@
+from .clustering import fitted_counts as fitted_counts
+from .clustering import moment_contours as moment_contours
+from .groups import estimates as estimates
+from .likelihoods import posterior as posterior
+from .likelihoods import profile as profile
+from .likelihoods import surface as surface
+from .planning import efficiency as efficiency
+from .planning import power as power
+from .studies import study as study

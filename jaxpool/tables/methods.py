@@ -1,0 +1,47 @@
+"""An estimator and an interval, applied to a batch."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxpool.inference.estimators import point_estimate
+from jaxpool.inference.intervals import describe_side, interval_and_estimates
+from jaxpool.inference.status import Status
+from jaxpool.tables import reports
+from jaxpool.tables.batches import Columns
+
+_REPLICATES = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """An estimator and an interval. Called on a batch, it gives the columns of the result."""
+
+    model: Any
+    estimator: str
+    interval: str
+    level: float
+    side: str
+    seed: int | None = None
+
+    def __call__(self, data: Any) -> Columns:
+        model = self.model
+        limits, params = interval_and_estimates(
+            model, data, self.interval, self.level, self.side, "prevalence", self.seed, _REPLICATES
+        )
+        status = limits.status
+        if self.estimator != ("mir" if self.interval == "mir" else "mle"):
+            point = point_estimate(model, data, method=self.estimator)
+            params, status = point.params, np.maximum(status, point.status)
+        first = {"prevalence": params["prevalence"], "lower": limits.lower, "upper": limits.upper}
+        return first | params | {"status": status}
+
+    def describe(self) -> str:
+        limits = f"{self.level * 100:g}% {self.interval} interval"
+        return ", ".join(
+            [self.estimator, limits, describe_side(self.side), *reports.describe_model(self.model)]
+        )
+
+    def advice(self, status: Status) -> str:
+        return reports.usual_advice(status)
