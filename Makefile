@@ -13,8 +13,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/python examples/demo.py
 
+# These tests spend their time compiling, so they skip machine-code optimisation. The slow ones do not.
 test: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
 
 test-slow: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m slow

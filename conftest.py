@@ -1,6 +1,7 @@
 """Settings and fixtures for the tests and the doctests."""
 
 import json
+import os
 from pathlib import Path
 
 import jax
@@ -8,6 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parent
 
+if jax.__version_info__ < (0, 11):  # halves the time that the tests' own `jit` calls take to compile
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -1,8 +1,10 @@
 """Timing and reporting for the benchmarks. Import this first: it pins the process to one core."""
 
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
@@ -33,6 +35,18 @@ def python(*arguments, env=None):
     return subprocess.run(
         [sys.executable, *arguments], check=True, capture_output=True, text=True, env=environment
     ).stdout
+
+
+def rscript(code, package):
+    """Runs R code and returns what it printed, or None if R or the package is not installed."""
+    if not shutil.which("Rscript"):
+        return None
+    if subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True, check=False).returncode:
+        return None
+    with tempfile.NamedTemporaryFile("w", suffix=".R") as script:
+        script.write(code)
+        script.flush()
+        return subprocess.run(["Rscript", script.name], check=True, capture_output=True, text=True).stdout
 
 
 def report(name, value, unit="", *, at_least=None, at_most=None, note=""):

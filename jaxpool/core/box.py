@@ -64,5 +64,6 @@ class Box:
         )
 
     def touches(self, x: Values) -> tuple[Values, Values]:
+        """Whether x is at its lower and at its upper limit. Rounding can leave it a few insets away."""
         least, most = self.limits()
-        return x <= least + 1e-13, x >= most - 1e-13
+        return x <= least + 10 * self.lower_inset / self.below, x >= most - 10 * self.upper_inset / self.above

@@ -39,13 +39,20 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
             result = function(*args, **kwargs)
         if is_traced(result):  # a tracer came in through a closure
             raise PrecisionError(_ADVICE)
-        return jax.tree.map(_to_numpy, result)
+        # Rebuilding a tree sorts its dicts, which would part `params` from the order of `parameter_names`.
+        on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
+        return to_host(result) if on_device else result
 
     return wrapper
 
 
-def _to_numpy(leaf: Any) -> Any:
-    return np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf
+def to_host(tree: R) -> R:
+    """With NumPy arrays for JAX arrays. Tracers stay."""
+
+    def convert(leaf: Any) -> Any:
+        return np.array(leaf)[()] if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def as_float(value: Any) -> Any:

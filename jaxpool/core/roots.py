@@ -41,7 +41,7 @@ def find_root_with_state(
     """Where a function that is negative at `inside` turns positive on the way to `outside`.
 
     `function(x, state)` gives the value, the slope and the next state. A Newton step shorter than
-    `tolerance` is the last, so the error is about its square. `x` should be on a scale near 1.
+    `tolerance` is the last, so the error is about its square. `x` and the value should be on scales near 1.
     """
     direction = jnp.sign(outside - inside)
 
@@ -56,10 +56,14 @@ def find_root_with_state(
         crossed = search.crossed | beyond
         move = -value / slope
         sound = jnp.isfinite(slope) & (slope * direction > 0) & within(search.x + move, inside, outside)
-        newton = sound & (~crossed | (abs(move) <= 0.7 * search.last_step) | (abs(move) < tolerance))
+        # Next to a pole the step is short too, so the value must be small as well.
+        last = sound & (abs(move) < tolerance) & (abs(value) < 1e-3)
+        newton = last | (
+            sound & (abs(move) >= tolerance) & (~crossed | (abs(move) <= 0.7 * search.last_step))
+        )
         x = jnp.where(newton, search.x + move, jnp.where(crossed, (inside + outside) / 2, outside))
-        done = (newton & (abs(move) < tolerance)) | (abs(outside - inside) <= 1e-14 * (1 + abs(x)))
-        crossed |= done & newton & (inside != outside)
+        done = last | (abs(outside - inside) <= 1e-14 * (1 + abs(x)))
+        crossed |= last & (inside != outside)
         return _Search(x, inside, outside, crossed, abs(x - search.x), done, search.steps + 1, state)
 
     inside, outside = jnp.asarray(inside, float), jnp.asarray(outside, float)
@@ -70,10 +74,15 @@ def find_root_with_state(
     return Root(end.x, end.crossed, end.done, end.state)
 
 
+def value_and_slope(function: Callable[[Values], Values], x: Values) -> tuple[Values, Values]:
+    value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+    return value, slope
+
+
 def find_root(function: Callable[[Values], Values], inside: Values, outside: Values, guess: Values) -> Root:
     """As `find_root_with_state`, with the slope by autodiff."""
 
     def with_slope(x: Values, state: None) -> tuple[Values, Values, None]:
-        return *jax.jvp(function, (x,), (jnp.ones_like(x),)), None
+        return *value_and_slope(function, x), None
 
     return find_root_with_state(with_slope, inside, outside, guess, None)

@@ -1,5 +1,6 @@
 """The score, the Fisher information and Newton's step, all by automatic differentiation."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jaxpool.core import checks, linalg
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import with_value
-from jaxpool.core.precision import in_float64
+from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import Values, namespace, pytree
-from jaxpool.inference.simulation import listed_outcomes, listed_probabilities, simulate
+from jaxpool.errors import InputError
+from jaxpool.inference.simulation import listed_outcomes, listed_probabilities, map_simulated
 from jaxpool.models.base import Model, Problem, TallyModel, TallyProblem, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data
@@ -27,7 +29,7 @@ def score(model: Model, params: Params, data: Data) -> dict[str, Values]:
     8.0
     """
     data = check_model(model)._check(data)
-    return model._parameters.unpack(map_datasets(_score, model._bind, data, model._parameters.pack(params)))
+    return model._parameters.unpack(score_vector(model, model._parameters.pack(params), data))
 
 
 @in_float64
@@ -60,23 +62,58 @@ def fisher_information(
     if exact is not None:
         return exact
     key = checks.random_key(key, "These data have too many outcomes to list, so the expected information")
-    datasets = simulate(model, params, data, key=key, replicates=replicates)
-    scores = map_datasets(_score, model._bind, datasets, vector)
+    scores = map_simulated(
+        lambda drawn: score_vector(model, vector, drawn), model, vector, data, key, replicates
+    )
     return namespace(scores).einsum("r...i,r...j->...ij", scores, scores) / replicates
+
+
+def score_vector(model: Model, vector: Values, data: Data) -> Values:
+    return map_datasets(_score, model._bind, data, vector)
+
+
+def exact_information(model: Model, vector: Values, data: Data, kind: str, remedy: str) -> Values:
+    """The information of either kind, never by simulation."""
+    if kind == "observed":
+        return map_datasets(_observed, model._bind, data, vector)
+    information = expected_information(model, vector, data)
+    if information is None:
+        raise InputError(f"These data have too many outcomes for the exact expected information. {remedy}")
+    return information
+
+
+def variance_of(model: Model, vector: Values, information: Values, index: int) -> Values:
+    """One parameter's large-sample variance. Other parameters that lie on a bound count as known."""
+    xp, parameters = namespace(vector, information), model._parameters
+    own, lower, upper = (
+        np.broadcast_to(x, vector.shape)
+        for x in (np.arange(vector.shape[-1]) == index, parameters.lower, parameters.upper)
+    )
+    free = xp.broadcast_to(own | ((vector > lower) & (vector < upper)), information.shape[:-1])
+    return _inverse_diagonal(information, free)[..., index]
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(d,d),(d)->(d)")
+def _inverse_diagonal(information: Values, free: Values) -> Values:
+    matrix = linalg.restrict(information, free)
+    return jnp.where(
+        linalg.smallest_eigenvalue(matrix) > 1e-10, jnp.diagonal(linalg.inverse(matrix)), jnp.nan
+    )
 
 
 def expected_information(model: Model, vector: Values, data: Data) -> Values | None:
     """By summing over outcomes, or None if they are too many."""
     if isinstance(model, TallyModel):
         try:
-            return map_datasets(_expected, _OutcomeBinder(model), data, vector)
-        except _TooMany:
+            return map_datasets(_expected, OutcomeBinder(model), data, vector)
+        except TooManyOutcomes:
             return None
     listed = listed_outcomes(model, data, MOST_OUTCOMES)
     if listed is None:
         return None
     weights = listed.clusters() * listed_probabilities(model, vector, listed)
-    scores = map_datasets(_score, model._bind, listed.pools, vector[..., None, :])
+    scores = score_vector(model, vector[..., None, :], listed.pools)
     xp = namespace(scores)
     scores = xp.where(weights[..., None] > 0, scores, 0)
     matrix = xp.einsum("...o,...oi,...oj->...ij", weights, scores, scores)
@@ -98,9 +135,9 @@ def newton_step(
     information = fisher_information(model, params, data, kind=kind, key=key)
     parameters = model._parameters
     vector = parameters.pack(params)
-    gradient = map_datasets(_score, model._bind, data, vector)
+    gradient = score_vector(model, vector, data)
     return parameters.unpack(
-        _step(vector, gradient, information, np.array(parameters.lower), np.array(parameters.upper))
+        to_host(_step(vector, gradient, information, np.array(parameters.lower), np.array(parameters.upper)))
     )
 
 
@@ -128,8 +165,8 @@ def _observed(problem: Problem, vector: Values) -> Values:
     return -jax.jacfwd(lambda vector: _score(problem, vector))(vector)
 
 
-class _TooMany(Exception):
-    pass
+class TooManyOutcomes(InputError):
+    """The outcomes cannot be listed."""
 
 
 @pytree
@@ -154,13 +191,15 @@ class OutcomeProblem:
 
 
 @pytree
-class _OutcomeBinder:
+class OutcomeBinder:
     model: TallyModel
 
     def __call__(self, data: Data) -> OutcomeProblem:
         outcomes = data._outcomes(self.model.assay, by_cluster=self.model._by_cluster)
         if outcomes is None:
-            raise _TooMany
+            raise TooManyOutcomes(
+                "These data have too many outcomes for this method. Use the profile likelihood."
+            )
         return OutcomeProblem(self.model._problem(outcomes.tally, data), outcomes.log_ways)
 
 

@@ -83,9 +83,7 @@ def fit(model: Model, data: Data, *, solver: str = "auto") -> Fit:
     """
     data = check_model(model)._check(data)
     parameters = model._parameters
-    solver = choose_solver(solver, len(parameters.labels))
-    kernel = _differentiable_fit if is_traced(model, data) or inside_jit() else _fit
-    vector, matrix, value, status = map_problems(kernel, model, data, solver=solver)
+    vector, matrix, value, status = fit_vectors(model, data, solver)
     xp = namespace(matrix)
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
     errors = xp.where(variances > 0, xp.sqrt(xp.where(variances > 0, variances, 1)), xp.nan)
@@ -100,10 +98,16 @@ def fit(model: Model, data: Data, *, solver: str = "auto") -> Fit:
     )
 
 
-def choose_solver(solver: str, parameters: int) -> str:
+def fit_vectors(model: Model, data: Data, solver: str = "auto") -> tuple[Values, Values, Values, Values]:
+    """The estimates, their covariance, the log-likelihood and the status."""
+    kernel = _differentiable_fit if is_traced(model, data) or inside_jit() else _fit
+    return map_problems(kernel, model, data, solver=choose_solver(solver, model))
+
+
+def choose_solver(solver: str, model: Model) -> str:
     if checks.choice("solver", solver, ("auto", "newton", "lbfgs")) != "auto":
         return solver
-    return "lbfgs" if parameters > _MANY_PARAMETERS else "newton"
+    return "lbfgs" if len(model.parameter_names) > _MANY_PARAMETERS else "newton"
 
 
 def _fit(problem: Problem, *, solver: str) -> tuple[tuple[Values, ...], Values]:

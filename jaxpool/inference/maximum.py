@@ -1,6 +1,5 @@
 """The global maximum of one problem, and the driver that applies a kernel to a batch."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -104,5 +103,5 @@ def map_problems(
     rows = [batching.take_rows(batching.flatten_batch(vector, data.batch_shape), redo) for vector in vectors]
     redone = batching.map_datasets(kernel, model._bind, part, *rows, chunk=_STRAGGLER_CHUNK, **options)[0]
     for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
-        whole.reshape(math.prod(data.batch_shape), -1)[redo] = leaf.reshape(len(redo), -1)
+        whole[np.unravel_index(redo, data.batch_shape)] = leaf
     return result

@@ -49,6 +49,15 @@ def climb_others(problem: Problem, start: Values, index: int, tolerance: float =
     return pick(both, jnp.nanargmax(both.value))
 
 
+def outermost_mode(maximum: Maximum, index: int, sign: Values, z: Values) -> newton.Point:
+    """Of the local maxima within z²/2 of the highest, the farthest in the direction `sign`."""
+    rivals = maximum.rivals
+    if len(rivals.value) == 1:
+        return maximum.best.point
+    high_enough = rivals.value >= maximum.best.point.value - z**2 / 2
+    return pick(rivals, jnp.argmax(jnp.where(high_enough, sign * rivals.x[:, index], -jnp.inf)))
+
+
 def profile_limits(
     problem: Problem, maximum: Maximum, index: int, z: Values
 ) -> tuple[Values, Values, Values]:
@@ -56,13 +65,10 @@ def profile_limits(
 
     With several modes above that threshold, the limits enclose them all.
     """
-    box, (least, most), rivals = problem.box(), problem.limits(), maximum.rivals
-    top = maximum.log_likelihood
-    high_enough = rivals.value >= jnp.minimum(top - z**2 / 2, maximum.best.point.value)
+    box, (least, most), top = problem.box(), problem.limits(), maximum.log_likelihood
 
     def search(sign: Values) -> tuple[Values, Values, Values]:
-        outermost = jnp.argmax(jnp.where(high_enough, sign * rivals.x[:, index], -jnp.inf))
-        mode = pick(rivals, 0 if len(high_enough) == 1 else outermost)
+        mode = outermost_mode(maximum, index, sign, z)
         start = _ridge(newton.Summit(mode, (mode.x > least) & (mode.x < most), jnp.asarray(True)), index)
 
         def excess(position: Values, last: Ridge) -> tuple[Values, Values, Ridge]:
@@ -89,7 +95,7 @@ def profile_limits(
 def profile_at(
     problem: Problem, maximum: Maximum, index: int, value: Values
 ) -> tuple[Values, Values, Values]:
-    """The best parameters with one fixed at `value`, their log-likelihood, and whether the search converged."""
+    """The best parameters with one fixed at `value`, their log-likelihood, and whether it converged."""
     box = problem.box()
     vector = box.decode(maximum.best.point.x).at[index].set(value)
     if len(vector) > 1:

@@ -1,6 +1,7 @@
 """New results for a design."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxpool.core import checks
 from jaxpool.core.batching import broadcast_batch, map_datasets
-from jaxpool.core.precision import in_float64
+from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import Values, is_traced, namespace, pytree
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Sampler, check_model
@@ -19,6 +20,7 @@ from jaxpool.protocols.cluster_outcomes import ClusterOutcomes, list_outcomes
 from jaxpool.protocols.pool_layout import MOST_OUTCOMES
 from jaxpool.protocols.pools import Pools
 
+_BLOCK_ELEMENTS = 2**22
 _FEW_OUTCOMES = 1024  # up to here, inverting the exact distribution beats drawing betas and binomials
 
 
@@ -48,8 +50,7 @@ def draw(model: Model, vector: Values, data: Data, key: Values, numbers: Values)
     shape = broadcast_batch(data, vector)
     number = numbers.reshape(-1, *(1 for _ in shape), 1)
     position = np.arange(math.prod(shape)).reshape(*shape, 1)
-    seed = jax.random.key_data(key)
-    seed = seed if is_traced(seed) else np.asarray(seed)
+    seed = to_host(jax.random.key_data(key))
     direct = model._sampler(data._take(np.zeros(1, int))) is not None
     listed = listed_outcomes(model, data, _FEW_OUTCOMES if direct else MOST_OUTCOMES)
     if listed is not None:
@@ -61,12 +62,28 @@ def draw(model: Model, vector: Values, data: Data, key: Values, numbers: Values)
         )
     if not direct:
         raise InputError(
-            f"{model!r} can be simulated from its log-likelihood only for Pools of one design whose clusters have "
-            f"at most {MOST_OUTCOMES:,} outcomes. Give the model sample_prevalence=."
+            f"{model!r} can be simulated from its log-likelihood only for Pools of one design whose "
+            f"clusters have at most {MOST_OUTCOMES:,} outcomes. Give the model sample_prevalence=."
         )
     return map_datasets(
         _draw, model._sampler, data, vector, seed, number, position, impl=str(jax.random.key_impl(key))
     )
+
+
+def map_simulated(
+    function: Callable[[Any], Any], model: Model, vector: Values, data: Data, key: Values, replicates: int
+) -> Any:
+    """`function` of simulated batches whose first axis is the replicate, a bounded block at a time."""
+    data = data._design_only()
+    block = max(1, _BLOCK_ELEMENTS // (math.prod(broadcast_batch(data, vector)) * data._width))
+    numbers = np.arange(checks.count("replicates", replicates))
+    blocks = (
+        [numbers]
+        if is_traced(model, vector, data, key)
+        else np.array_split(numbers, -(-len(numbers) // block))
+    )
+    parts = [function(data._with_results(draw(model, vector, data, key, block))) for block in blocks]
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
 
 
 def listed_outcomes(model: Model, data: Data, most: int) -> ClusterOutcomes | None:
@@ -85,8 +102,9 @@ def listed_probabilities(model: Model, vector: Values, listed: ClusterOutcomes) 
         if not np.all(abs(totals - 1) < 1e-6):
             raise InputError(
                 f"Under {model!r} a cluster's outcomes have probabilities that sum to "
-                f"{totals.flat[np.argmax(~(abs(totals - 1) < 1e-6))]:.6g}, not 1. The log-likelihood must include "
-                "the binomial coefficients, and be a sum over independent clusters."
+                f"{totals.flat[np.argmax(~(abs(totals - 1) < 1e-6))]:.6g}, not 1. "
+                "The log-likelihood must include the binomial coefficients, "
+                "and be a sum over independent clusters."
             )
     return probabilities
 
@@ -110,7 +128,8 @@ class _ListedSampler(Sampler):
 
     @classmethod
     def of(cls, listed: ClusterOutcomes) -> "_ListedSampler":
-        first, stop = (np.searchsorted(listed.owner, listed.design, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        first = np.searchsorted(listed.owner, listed.design)
+        stop = first + np.bincount(listed.owner)[listed.design]
         return cls(*(x[None] for x in (listed.pools.positive, first, stop - 1, listed.cluster, listed.slot)))
 
     @property

@@ -2,6 +2,10 @@
 
 import enum
 
+import numpy as np
+
+from jaxpool.core.trees import Values, namespace
+
 
 class Status(enum.IntEnum):
     """The values in a result's `status` array."""
@@ -10,6 +14,7 @@ class Status(enum.IntEnum):
     BOUNDARY = 1
     NOT_IDENTIFIED = 2
     NOT_CONVERGED = 3
+    UNDEFINED = 4
 
     @property
     def label(self) -> str:
@@ -35,4 +40,22 @@ _ADVICE = {
         "No maximum was found, so do not report the estimate. "
         "Check that the log-likelihood is finite at the start, or try another start or solver."
     ),
+    Status.UNDEFINED: (
+        "This method has no answer for these data, as when all pools agree or the results contradict "
+        "the stated accuracy. Maximum likelihood with a profile interval always has one."
+    ),
 }
+
+
+def unless_undefined(status: Values, undefined: Values) -> Values:
+    """Mark sound fits whose method then gave no answer."""
+    xp = namespace(status, undefined)
+    return xp.where(undefined & (status <= Status.BOUNDARY), Status.UNDEFINED, status).astype(np.int32)[()]
+
+
+def unless_failed(status: Values, converged: Values) -> Values:
+    """Mark sound fits after which a further search failed."""
+    xp = namespace(status, converged)
+    return xp.where(~converged & (status <= Status.BOUNDARY), Status.NOT_CONVERGED, status).astype(np.int32)[
+        ()
+    ]

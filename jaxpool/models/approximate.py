@@ -50,7 +50,8 @@ class ClusteredApprox(TallyModel):
                 label = np.reshape(data.cluster, size.shape)[dataset[wrong], row[wrong]]
                 raise InputError(
                     f"ClusteredApprox needs one pool size in each cluster, but cluster {label} has sizes "
-                    f"{size[dataset[wrong], row[wrong]]} and {example[group[wrong]]}. Use Clustered, which is exact."
+                    f"{size[dataset[wrong], row[wrong]]} and {example[group[wrong]]}. "
+                    "Use Clustered, which is exact."
                 )
         return data
 

@@ -137,7 +137,7 @@ def _series(tally: Tally, prevalence: Values, correlation: Values) -> tuple[Valu
 
 
 def log_mixture(tally: Tally, prevalence: Values, correlation: Values, number: int) -> Values:
-    """Each unit's log-probability. Near correlation 0 the quadrature's derivatives cancel, so a series serves."""
+    """Each unit's log-probability. Near correlation 0 the rule's derivatives cancel, so a series serves."""
     series, smallness = _series(tally, prevalence, correlation)
     tiny = correlation < _LEAST_CORRELATION
     quadrature = _quadrature(tally, prevalence, jnp.where(tiny, 0.5, correlation), number)

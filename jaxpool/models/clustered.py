@@ -70,7 +70,7 @@ class ClusteredProblem(TallyProblem):
 
     @property
     def _unimodal(self) -> bool:
-        """Identical clusters under a perfect assay have one maximum. Unequal ones can disagree, and have two."""
+        """Identical clusters under a perfect assay have one maximum. Unequal ones can have two."""
         tally = self.tally
         return isinstance(tally, PoolTally) and tally.alike and tally.one_kind and tally.response.perfect
 
@@ -102,7 +102,7 @@ class ClusteredProblem(TallyProblem):
         return vector.at[1].set(jnp.where(self.degenerate(vector), 0, vector[1]))
 
     def _axes(self) -> tuple[Values, Values]:
-        """The grid's coordinates: prevalences, and correlations from 0 and then across the fixed rule's range."""
+        """Coordinates of prevalences, and of correlations: 0, and then the fixed rule's range."""
         least, most = self.box().limits()
         return jnp.linspace(least[0], most[0], _PREVALENCES), jnp.append(
             least[1], jnp.linspace(self._rule_edge(), most[1], _CORRELATIONS - 1)
@@ -112,7 +112,7 @@ class ClusteredProblem(TallyProblem):
         return self.box().encode(jnp.full(2, fixed_rule.least_correlation(self.tally.largest_unit())))[1]
 
     def _scan(self, prevalences: Values, correlations: Values) -> Values:
-        """Log-likelihoods on a grid of coordinates. Below the fixed rule's range they are those of no clustering."""
+        """Log-likelihoods on a grid. Below the fixed rule's range they are those of no clustering."""
         assert self.rule is not None
         box, rule, tally = self.box(), self.rule, self.tally
         vectors = jax.vmap(jax.vmap(box.decode))(

@@ -135,9 +135,8 @@ class CustomProblem(Problem):
         return flat.reshape(points.shape[:-1])
 
     def _axes(self) -> list[Values]:
-        return [
-            jnp.linspace(*ends, n) for *ends, n in zip(*self.limits(), _GRID[len(self.start)], strict=True)
-        ]
+        least, most = self.limits()
+        return [jnp.linspace(least[i], most[i], points) for i, points in enumerate(_GRID[len(self.start)])]
 
     def starts(self) -> Values:
         start = np.array([self.start])

@@ -50,7 +50,7 @@ class FixedRule(NamedTuple):
         return cls(up, down, columns, stacked, likelihood[-2:], log_scale)
 
     def probabilities(self, vector: Values, *, derivatives: bool = True) -> Values:
-        """Each unit's probability, divided by `exp(log_scale)`. With `derivatives`, two of them come cheaply."""
+        """Each unit's probability, divided by `exp(log_scale)`. `derivatives` makes the first two cheap."""
         prevalence, correlation = vector
         shapes = beta_mixture.shapes_of(prevalence, correlation)
         peak = stop_gradient(shapes[0] * jnp.log(prevalence) + shapes[1] * jnp.log1p(-prevalence))

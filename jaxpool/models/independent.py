@@ -72,4 +72,4 @@ class IndependentProblem(TallyProblem):
 def prevalence_box(individuals: Values) -> Box:
     """Below a tenth of a positive in the whole sample, the likelihood is near linear in the prevalence."""
     below = jnp.reshape(0.1 / (individuals + 1), 1)
-    return Box(below, np.array([0.02]), 1e-8 * below, np.array([1e-11]), (0.0,), (1.0,))
+    return Box(below, np.array([0.02]), 1e-8 * below, np.array([1e-10]), (0.0,), (1.0,))

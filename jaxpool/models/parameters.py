@@ -71,3 +71,9 @@ class Parameters:
             params[item.name] = vector[..., start:stop].reshape(vector.shape[:-1] + item.shape)[()]
             start = stop
         return params
+
+    def usable(self, vector: Values) -> Values:
+        """With a valid value for the NaN of each failed fit, so that a batch can go on."""
+        stand_in = np.broadcast_to(np.clip(0.5, self.lower, self.upper), vector.shape)
+        xp = namespace(vector)
+        return xp.where(xp.isnan(vector), stand_in, vector)

@@ -155,7 +155,9 @@ def tally(design: Design, positive: Values, assay: Assay, *, by_cluster: bool) -
         sum_by(x, cell, units * kinds.number).reshape(-1, units, kinds.number) for x in (positive, count)
     )
     weight = (pools.sum(2) > 0) * 1.0 if by_cluster else np.ones((1, 1))
-    return PoolTally(kinds.response(assay), hits, pools, weight, _log_ways(design, positive), kinds.single)
+    return PoolTally(
+        kinds.response(assay), hits, pools, weight, _log_ways(design, positive), kinds.single, False
+    )
 
 
 class _Table(NamedTuple):
@@ -209,8 +211,18 @@ def _table(design: Design, kinds: _Kinds, most: int, pad: bool) -> _Table | None
         np.bincount(which)[owner],
     )
     extra = round_up(len(owner), 16) - len(owner) if pad else 0
-    padded = [np.pad(x * 1.0, [(0, extra)] + [(0, 0)] * (x.ndim - 1)) for x in columns]
-    return _Table(*padded, firsts[which], strides[which[cluster], kinds.of_row[0]], bool(merged))  # type: ignore[call-arg]
+    positive, pools, log_ways, clusters = (
+        np.pad(x * 1.0, [(0, extra)] + [(0, 0)] * (x.ndim - 1)) for x in columns
+    )
+    return _Table(
+        positive,
+        pools,
+        log_ways,
+        clusters,
+        firsts[which],
+        strides[which[cluster], kinds.of_row[0]],
+        bool(merged),
+    )
 
 
 def _tally_by_outcome(
@@ -255,7 +267,7 @@ def outcomes(design: Design, assay: Assay, *, by_cluster: bool) -> Outcomes | No
             return None
         positive, pools, weight, log_ways = listed
     return Outcomes(
-        PoolTally(kinds.response(assay), positive, pools, weight, np.zeros(1), kinds.single), log_ways
+        PoolTally(kinds.response(assay), positive, pools, weight, np.zeros(1), kinds.single, False), log_ways
     )
 
 

@@ -150,7 +150,7 @@ class Pools(Data):
         return f"Pools({', '.join(parts)})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        # A design that the batch shares is static: it is planned on the host, and `vmap` maps the results alone.
+        # A shared design is static: it is planned on the host, and `vmap` maps the results alone.
         if self._design.static:
             return (self._positive,), self._design
         return (self._positive, self._design), None

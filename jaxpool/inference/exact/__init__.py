@@ -1,0 +1,1 @@
+"""Inference from the exact distribution of the number of positive pools."""

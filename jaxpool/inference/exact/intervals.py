@@ -1,0 +1,171 @@
+"""Intervals that invert an exact test, and their binomial relatives."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.logs import Risk, log_choose
+from jaxpool.core.roots import find_root
+from jaxpool.core.trees import Values, round_up
+from jaxpool.errors import InputError
+from jaxpool.inference.exact.tails import Count, CountBinder, CountProblem
+from jaxpool.inference.maximum import Maximum, find_maximum
+from jaxpool.inference.request import Answer, Request, require_independent, require_one_kind, require_pools
+from jaxpool.inference.status import unless_failed
+from jaxpool.models.independent import Independent, IndependentProblem
+from jaxpool.protocols.pools import Pools
+
+_MOST_OUTCOMES = 2**16
+_SIGNS = np.array([-1.0, 1.0])
+
+
+def _checked(request: Request) -> tuple[CountBinder, Pools]:
+    require_independent(request.method, request.model, "profile")
+    pools = require_pools(request.method, request.data, "profile")
+    return CountBinder.of(request.method, pools, request.model.assay, "profile"), pools
+
+
+def _invert(bound: CountProblem, found: Maximum, excess: Callable[[Values, Values], Values]) -> Answer:
+    """Limits where `excess(prevalence, sign)`, which rises in the direction `sign`, reaches 0."""
+    box = bound.problem.box()
+    least, most = (limit[0] for limit in box.limits())
+
+    def limit(sign: Values) -> tuple[Values, Values]:
+        inside, outside = jnp.where(sign > 0, least, most), jnp.where(sign > 0, most, least)
+        guess = jnp.clip(found.best.point.x[0] + sign / jnp.sqrt(1 + bound.observed()), least + 2, most - 4)
+        root = find_root(lambda x: excess(box.decode(x[None]), sign), inside, outside, guess)
+        # If every prevalence is rejected, the results contradict the assay's stated accuracy.
+        return jnp.where(abs(root.x - inside) < 1e-10, np.nan, box.snap(root.x[None])[0]), root.converged
+
+    limits, converged = jax.lax.map(limit, _SIGNS)
+    limits = jnp.where(bound.problem.empty(), np.array([0.0, 1.0]), limits)
+    return Answer(found.vector, limits, unless_failed(found.status, converged.all()))
+
+
+def count_interval(request: Request) -> Answer:
+    """Inverts the test on the number of positive pools. For equal sizes it is Clopper and Pearson's."""
+    settings = np.array([request.tail, 0.5 if request.method == "mid-p" else 1.0])
+    return map_datasets(_count_interval, *_checked(request), settings)
+
+
+def _count_interval(bound: CountProblem, settings: Values) -> Answer:
+    def excess(prevalence: Values, sign: Values) -> Values:
+        return jnp.log(settings[0]) - bound.at(prevalence).tails(bound.observed(), bound.most).beyond(
+            -sign, settings[1]
+        )
+
+    return _invert(bound, find_maximum(bound.problem), excess)
+
+
+def hepworth(request: Request) -> Answer:
+    """Exact, with the outcomes ordered by their maximum-likelihood estimates (Hepworth, 1996)."""
+    bind, pools = _checked(request)
+    assay = request.model.assay
+    kinds = pools._design.flat()
+    count = kinds[1]
+    if assay._uniform:
+        count = Pools(*kinds[:2], 0)._tally(Independent().assay, by_cluster=False).count[:, 0]
+    digits = np.log10(count + 1.0).sum(1).max()
+    if digits > np.log10(_MOST_OUTCOMES):
+        raise InputError(
+            f"'hepworth' lists every outcome, and this design has about 10^{digits:.0f}; the limit is "
+            f"{_MOST_OUTCOMES:,}. Use 'exact'."
+        )
+    outcomes = round_up(round(10**digits), 256)
+    return map_datasets(
+        _hepworth,
+        bind,
+        pools,
+        np.array([request.tail]),
+        outcomes=outcomes,
+        chunk=1 if outcomes > 256 or not pools.batch_shape else 8,
+    )
+
+
+def _hepworth(bound: CountProblem, tail: Values, *, outcomes: int) -> Answer:
+    tally, found = bound.tally, find_maximum(bound.problem)
+    count = tally.count
+    code, radix = np.arange(outcomes)[:, None], count.astype(int) + 1
+    positive = (code // (jnp.cumprod(radix, axis=1) // radix) % radix) * 1.0
+    log_ways = jnp.where(code[:, 0] < radix.prod(), log_choose(count, positive).sum(1), -np.inf)
+
+    def estimate(positive: Values) -> Values:
+        return find_maximum(IndependentProblem(dataclasses.replace(tally, positive=positive[None]))).vector[0]
+
+    estimates = jax.lax.map(estimate, positive, batch_size=256)
+    every = dataclasses.replace(tally, positive=positive, count=jnp.broadcast_to(count, positive.shape))
+
+    def excess(prevalence: Values, sign: Values) -> Values:
+        as_extreme = sign * (estimates - found.vector[0]) <= 1e-9 * found.vector[0]
+        logs = every.log_probabilities(Risk.at(prevalence))[0] + log_ways
+        return jnp.log(tail[0]) - jax.nn.logsumexp(logs, where=as_extreme)
+
+    return _invert(bound, found, excess)
+
+
+def _from_pool_scale(bound: CountProblem, logits: Values) -> Answer:
+    """Limits on the prevalence from limits on the log-odds of a positive test."""
+
+    def excess(prevalence: Values, sign: Values) -> Values:
+        count = bound.at(prevalence)
+        target = logits[(sign > 0).astype(int)]
+        return jnp.where(
+            sign * target == np.inf, -1, sign * (count.log_positive[0] - count.log_negative[0] - target)
+        )
+
+    return _invert(bound, find_maximum(bound.problem), excess)
+
+
+def agresti_coull(request: Request) -> Answer:
+    bind, pools = _checked(request)
+    require_one_kind(request.method, request.model, pools, "score")
+    return map_datasets(_agresti_coull, bind, pools, request.z)
+
+
+def _agresti_coull(bound: CountProblem, z: Values) -> Answer:
+    trials = bound.tally.count.sum() + z[0] ** 2
+    centre = (bound.observed() + z[0] ** 2 / 2) / trials
+    limits = centre + _SIGNS * z[0] * jnp.sqrt(centre * (1 - centre) / trials)
+    return _from_pool_scale(bound, jax.scipy.special.logit(jnp.clip(limits, 0, 1)))
+
+
+def blaker(request: Request) -> Answer:
+    bind, pools = _checked(request)
+    require_one_kind(request.method, request.model, pools, "exact")
+    if request.side != "two-sided":
+        raise InputError("'blaker' is two-sided. For one side use 'exact', which is what it reduces to.")
+    return map_datasets(_blaker, bind, pools, np.array([request.tail]))
+
+
+def _blaker(bound: CountProblem, tail: Values) -> Answer:
+    total, most = bound.tally.count.sum(), bound.most
+
+    def binomial(logit: Values) -> Count:
+        return Count(jax.nn.log_sigmoid(logit)[None], jax.nn.log_sigmoid(-logit)[None], total[None])
+
+    def lower_limit(observed: Values) -> Values:
+        def upper_tail(logit: Values) -> Values:
+            return binomial(logit).tails(observed, most).beyond(1.0)
+
+        centre = jnp.log((observed + 0.5) / (total - observed + 0.5))
+        start = find_root(lambda logit: upper_tail(logit) - jnp.log(tail[0]), -80.0, 80.0, centre - 1).x
+        opposite, _ = binomial(start).critical(tail[0], -1.0, most)
+
+        # Inward from the Clopper-Pearson limit, the p-value passes the level either smoothly, or by a jump
+        # when the opposite tail gains one more count.
+        def excess(logit: Values) -> Values:
+            own, other = upper_tail(logit), binomial(logit).tails(opposite, most)
+            return jnp.maximum(
+                jnp.logaddexp(own, other.fewer) - jnp.log(2 * tail[0]), own - other.beyond(-1.0)
+            )
+
+        return jnp.where(observed == 0, -np.inf, find_root(excess, start, centre + 2, (start + centre) / 2).x)
+
+    observed = bound.observed()
+    return _from_pool_scale(
+        bound, -_SIGNS * jax.lax.map(lower_limit, jnp.stack([observed, total - observed]))
+    )

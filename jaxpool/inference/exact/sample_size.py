@@ -1,0 +1,93 @@
+"""The number of pools that the exact test needs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values
+from jaxpool.errors import InputError
+from jaxpool.inference.exact.testing import rejection_chances, tail_levels
+from jaxpool.protocols.pools import Pools
+
+_MOST_POOLS = 2**18
+
+
+class SampleSize(NamedTuple):
+    """The answer of `exact_sample_size`.
+
+    Attributes:
+        pools: The fewest pools that reach the power.
+        individuals: In those pools.
+        power: What they reach.
+        stable_pools: The fewest from which more pools never fall short. The count is discrete, so power
+            saws up and down; use this if the number of pools may overshoot the plan.
+    """
+
+    pools: int
+    individuals: int
+    power: float
+    stable_pools: int
+
+
+@in_float64
+def exact_sample_size(
+    *,
+    size: Any,
+    null: float,
+    prevalence: float,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    randomized: bool = False,
+    assay: Assay | None = None,
+) -> SampleSize:
+    """The fewest pools with which `exact_test` has a given power. Several sizes are used in turn."""
+    sizes = checks.counts("size", size, smallest=1).ravel()
+    null, prevalence = (
+        float(checks.single(n, checks.probability(n, x)))
+        for n, x in (("null", null), ("prevalence", prevalence))
+    )
+    target = float(checks.single("power", checks.probability("power", power, strict=True)))
+    levels = tail_levels(checks.single("alpha", alpha), alternative)
+    if prevalence == null or levels[int(prevalence > null)] == 0:
+        raise InputError(
+            f"No number of pools tells prevalence {prevalence} from null {null} "
+            f"with alternative {alternative!r}."
+        )
+
+    def design(numbers: Values) -> Pools:
+        return Pools(sizes, (numbers[..., None] - np.arange(len(sizes)) + len(sizes) - 1) // len(sizes))
+
+    def chances(numbers: Values) -> Values:
+        return rejection_chances(design(numbers), null, prevalence, levels, assay)
+
+    first, last = _window(chances, target, randomized)
+    numbers = np.arange(first, last + 1)
+    powers = chances(numbers)[:, int(randomized)]
+    enough = np.flatnonzero(powers >= target)[0]
+    stable = numbers[powers < target].max(initial=first - 1) + 1
+    return SampleSize(
+        int(numbers[enough]), int(design(numbers[enough]).count @ sizes), float(powers[enough]), int(stable)
+    )
+
+
+def _window(chances: Any, target: float, randomized: bool) -> tuple[int, int]:
+    """Numbers of pools below which none reaches the target, and beyond which all do.
+
+    The plain test's power lies below the randomised test's, by at most the chance of a critical value.
+    Both envelopes are smooth, so a coarse grid finds where they cross the target.
+    """
+    for most in (2**10, 2**14, _MOST_POOLS):
+        grid = np.unique(np.geomspace(1, most, 256).round().astype(int))
+        never, smooth, always = chances(grid).T
+        floor = smooth if randomized else smooth - (always - never)
+        short = np.flatnonzero(floor < target + (1 - target) / 20)
+        if len(short) == 0 or short[-1] < len(grid) - 8:
+            close = np.flatnonzero(smooth >= target - (1 - target) / 20)[0]
+            return int(grid[max(close - 2, 0)]), int(grid[short.max(initial=0) + 2])
+    raise InputError(
+        f"No design of up to about {_MOST_POOLS:,} pools reaches a power of {target}. Try another pool size."
+    )

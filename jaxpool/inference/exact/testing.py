@@ -1,0 +1,146 @@
+"""The exact test on the number of positive pools, and its power (Gao, Aban and Katholi, 2009)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.logs import with_value
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.inference.display import Displayed, Report
+from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of
+from jaxpool.inference.request import ALTERNATIVES
+from jaxpool.protocols.pools import Pools
+
+_SIGNS = np.array([-1.0, 1.0])
+_SHARES = {"two-sided": (0.5, 0.5), "less": (1.0, 0.0), "greater": (0.0, 1.0)}
+
+
+@pytree
+class ExactTest(Displayed):
+    """The result of `exact_test`.
+
+    The randomised test of size `alpha` rejects if the statistic is below `lower_critical` or above
+    `upper_critical`. If it equals one of them, it rejects with the chance `lower_weight` or `upper_weight`.
+
+    Attributes:
+        p_value: For two sides, twice the smaller tail.
+        statistic: The number of positive pools.
+    """
+
+    p_value: Values
+    statistic: Values
+    lower_critical: Values
+    lower_weight: Values
+    upper_critical: Values
+    upper_weight: Values
+    alternative: str = static()
+    mid_p: bool = static()
+
+    def _report(self) -> Report:
+        title = f"Exact test{' (mid-p)' if self.mid_p else ''}, alternative: {self.alternative}"
+        return Report(title, ("", "value"), [("positive pools", self.statistic), ("p-value", self.p_value)])
+
+
+def tail_levels(alpha: Any, alternative: str) -> Values:
+    """The probabilities of the lower and the upper rejection region, on a last axis."""
+    alpha = checks.probability("alpha", alpha, strict=True)
+    shares = _SHARES[checks.choice("alternative", alternative, ALTERNATIVES)]
+    return namespace(alpha).stack([alpha * share for share in shares], axis=-1)
+
+
+@in_float64
+def exact_test(
+    pools: Pools,
+    *,
+    null: Any,
+    alternative: str = "two-sided",
+    mid_p: bool = False,
+    alpha: Any = 0.05,
+    assay: Assay | None = None,
+) -> ExactTest:
+    """Test a prevalence by the exact distribution of the number of positive pools, taken to be independent.
+
+    Args:
+        pools: One dataset or a batch. The pools may differ in size.
+        null: The prevalence under test.
+        alternative: "two-sided", "less" (the prevalence is below `null`) or "greater".
+        mid_p: Count only half the probability of the observed number.
+        alpha: The size of the randomised test whose critical values are returned.
+        assay: The test's accuracy.
+
+    >>> exact_test(Pools(size=100, count=60, positive=0), null=1 / 2000, alternative="less")
+    Exact test, alternative: less
+                        value
+    positive pools          0
+    p-value         0.0497497
+    """
+    bind, levels = (
+        CountBinder.of("exact_test", pools, assay, "likelihood_test"),
+        tail_levels(alpha, alternative),
+    )
+    null = checks.probability("null", null)[..., None]
+    p_value, observed, critical, weight = map_datasets(
+        _test, bind, pools, null, levels, np.array([0.5 if mid_p else 1.0])
+    )
+    region = (x[..., side][()] for side in (0, 1) for x in (critical, weight))
+    return ExactTest(p_value, observed, *region, alternative, bool(mid_p))  # type: ignore[call-arg]
+
+
+@in_float64
+def exact_power(
+    pools: Pools,
+    *,
+    null: Any,
+    prevalence: Any,
+    alpha: Any = 0.05,
+    alternative: str = "two-sided",
+    randomized: bool = True,
+    assay: Assay | None = None,
+) -> Values:
+    """The chance that `exact_test` rejects `null` when the truth is `prevalence`. Arguments broadcast.
+
+    The randomised test has size `alpha` exactly. With `randomized=False` this is the power of rejecting
+    when the p-value is at most `alpha`, which is lower.
+    """
+    both = rejection_chances(pools, null, prevalence, tail_levels(alpha, alternative), assay)
+    return both[..., 1 if randomized else 0][()]
+
+
+def rejection_chances(
+    pools: Pools, null: Any, prevalence: Any, levels: Values, assay: Assay | None
+) -> Values:
+    """On a last axis: rejecting never, at random, and always on the critical values."""
+    bind = CountBinder.of("exact_power", pools, assay, "simulate")
+    null, prevalence = checks.probability("null", null), checks.probability("prevalence", prevalence)
+    return map_datasets(_power, bind, design_of(pools), null[..., None], prevalence[..., None], levels)
+
+
+def _inside(prevalence: Values) -> Values:
+    return with_value(prevalence, jnp.clip(prevalence, 1e-300, 1 - 1e-16))
+
+
+def _region(bound: CountProblem, null: Values, levels: Values) -> tuple[Values, Values]:
+    count = jax.lax.stop_gradient(bound.at(_inside(null)))
+    return jax.lax.map(lambda side: count.critical(*side, bound.most), (levels, _SIGNS))  # type: ignore[call-arg]
+
+
+def _test(bound: CountProblem, null: Values, levels: Values, share: Values) -> tuple[Values, ...]:
+    observed = bound.observed()
+    tails = jnp.exp(bound.at(_inside(null)).tails(observed, bound.most).beyond(_SIGNS, share))
+    p_value = jnp.minimum(jnp.where(levels > 0, tails * levels.sum() / levels, np.inf).min(), 1)
+    critical, weight = _region(bound, null, levels)
+    return jnp.where(bound.problem.empty(), 1, p_value), observed.astype(int), critical.astype(int), weight
+
+
+def _power(bound: CountProblem, null: Values, prevalence: Values, levels: Values) -> Values:
+    critical, weight = _region(bound, null, levels)
+    truth = bound.at(_inside(prevalence))
+    tails = jax.vmap(lambda count: truth.tails(count, bound.most))(critical)
+    shares = jnp.stack([0 * weight, weight, levels > 0])
+    return jnp.minimum(jnp.exp(tails.beyond(_SIGNS, 0.0)).sum() + shares @ jnp.exp(tails.equal), 1)

@@ -1,0 +1,81 @@
+"""What an interval method is asked, and what it answers."""
+
+import dataclasses
+import statistics
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpool.core import checks
+from jaxpool.core.trees import Values, is_traced
+from jaxpool.errors import InputError
+from jaxpool.models.base import Model
+from jaxpool.models.independent import Independent
+from jaxpool.protocols.base import Data
+from jaxpool.protocols.pools import Pools
+
+SIDES = ("two-sided", "upper", "lower")
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    model: Model
+    data: Data
+    method: str
+    index: int
+    side: str
+    tail: float  # the error rate allowed on each side
+    z: Values  # its normal quantile, with one trailing axis
+    key: Any = None
+    replicates: int = 0
+
+
+class Answer(NamedTuple):
+    vector: Values  # the point estimate
+    limits: Values
+    status: Values
+
+
+def tail_probability(level: Any, side: str) -> float:
+    if is_traced(level):
+        raise InputError("level must be a plain number, not a traced one.")
+    level = float(checks.single("level", checks.probability("level", level, strict=True)))
+    if checks.choice("side", side, SIDES) == "two-sided":
+        return (1 - level) / 2
+    if level <= 0.5:
+        raise InputError(f"A one-sided level must exceed 0.5, but is {level}.")
+    return 1 - level
+
+
+def normal_quantile(tail: float) -> Values:
+    return np.array([-statistics.NormalDist().inv_cdf(tail)])
+
+
+def require_independent(method: str, model: Model, instead: str) -> Independent:
+    if not isinstance(model, Independent):
+        raise InputError(
+            f"{method!r} is defined for the Independent model only. For {model!r} use {instead!r}."
+        )
+    return model
+
+
+def require_pools(method: str, data: Any, instead: str) -> Pools:
+    if not isinstance(data, Pools):
+        raise InputError(f"{method!r} is defined for Pools only. For {type(data).__name__} use {instead!r}.")
+    return data
+
+
+def require_fixed_design(method: str, pools: Pools) -> None:
+    if is_traced(pools.size, pools.count):
+        raise InputError(f"{method!r} needs sizes and counts that are not traced. Trace only the results.")
+
+
+def require_one_kind(method: str, model: Model, pools: Pools, instead: str) -> None:
+    require_fixed_design(method, pools)
+    size, used = pools.size, pools.count > 0
+    largest = np.where(used, size, 0).max(axis=-1, keepdims=True)
+    if np.any(used & (size != largest)) or not model.assay._uniform:
+        raise InputError(
+            f"{method!r} needs pools of one size and one accuracy. For these data use {instead!r}."
+        )

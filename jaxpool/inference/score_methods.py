@@ -1,0 +1,131 @@
+"""Methods built on the moments of the score of a single prevalence."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.roots import find_root, value_and_slope
+from jaxpool.core.trees import Values, pytree
+from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem
+from jaxpool.inference.maximum import Maximum, find_maximum
+from jaxpool.inference.profiling import outermost_mode
+from jaxpool.inference.request import Answer, Request, require_independent
+from jaxpool.inference.status import unless_failed
+from jaxpool.models.base import Problem, TallyModel
+from jaxpool.protocols.base import Data
+
+_GRID = 160
+
+
+class Moments(NamedTuple):
+    score: Values
+    information: Values
+    third: Values  # the score's third cumulant
+    bias_term: Values  # the information times the first-order bias
+
+    @property
+    def bias(self) -> Values:
+        return self.bias_term / self.information
+
+
+@pytree
+class ScoreProblem:
+    """The data, and every outcome that their design allows."""
+
+    problem: Problem
+    outcomes: OutcomeProblem
+
+    @property
+    def cost(self) -> int:
+        return 16 * self.problem.cost
+
+    def moments(self, prevalence: Values) -> Moments:
+        every = self.outcomes.problem
+
+        def logs_and_scores(p: Values) -> tuple[Values, Values]:
+            return value_and_slope(lambda p: every.unit_log_probabilities(p[None]), p)
+
+        (logs, scores), (_, bends) = value_and_slope(logs_and_scores, prevalence)
+        weighted = every.tally.weight * jnp.exp(logs + self.outcomes.log_ways) * scores
+        information, third = (weighted * scores).sum(), (weighted * scores**2).sum()
+        score = value_and_slope(lambda p: self.problem.log_likelihood(p[None]), prevalence)[1]
+        return Moments(score, information, third, -(weighted * (scores**2 + bends)).sum() / (2 * information))
+
+    def first_crossing(
+        self, excess: Callable[[Moments], Values], start: Values, sign: Values
+    ) -> tuple[Values, ...]:
+        """Going from `start` in the direction `sign`, the first prevalence where `excess` rises through 0.
+
+        With none, the bound, or NaN if `excess` is positive all the way. A grid is walked because these
+        functions need not be monotone: near a bound the skewness correction outgrows the statistic.
+        """
+        box = self.problem.box()
+
+        def function(x: Values) -> Values:
+            return excess(self.moments(box.decode(x[None])[0]))
+
+        grid = jnp.linspace(*box.limits(), _GRID)[:, 0]
+        grid = jnp.where(sign > 0, grid, grid[::-1])
+        values = jax.vmap(function)(jnp.append(grid, start))
+        ahead = sign * (grid - start) > 0
+        path, heights = jnp.where(ahead, grid, start), jnp.where(ahead, values[:-1], values[-1])
+        rises = (heights[:-1] <= 0) & (heights[1:] > 0)
+        at = jnp.argmax(rises)
+        inside, outside = (jnp.where(rises.any(), x, grid[-1]) for x in (path[at], path[at + 1]))
+        root = find_root(function, inside, outside, (inside + outside) / 2)
+        empty = ahead.any() & ~(heights <= 0).any()
+        return jnp.where(empty, np.nan, box.snap(root.x[None])[0]), root.converged
+
+
+@pytree
+class ScoreBinder:
+    model: TallyModel
+
+    def __call__(self, data: Data) -> ScoreProblem:
+        return ScoreProblem(self.model._bind(data), OutcomeBinder(self.model)(data))
+
+
+def score_interval(request: Request) -> Answer:
+    model = require_independent(request.method, request.model, "profile")
+    # As numbers, so that the three methods share one compilation.
+    corrections = np.array(["skew" in request.method, "bc" in request.method], float)
+    return map_datasets(_score_interval, ScoreBinder(model), request.data, request.z, corrections)
+
+
+def _score_interval(bound: ScoreProblem, quantile: Values, corrections: Values) -> Answer:
+    found, z = find_maximum(bound.problem), quantile[0]
+
+    def statistic(at: Moments) -> Values:
+        skew = jnp.where(corrections[0], at.third / at.information**1.5 * (z**2 - 1) / 6, 0)
+        return at.score / jnp.sqrt(at.information) - skew - jnp.where(corrections[1], at.bias, 0)
+
+    def limit(sign: Values) -> tuple[Values, ...]:
+        return bound.first_crossing(
+            lambda at: -sign * statistic(at) - z, outermost_mode(found, 0, sign, z).x[0], sign
+        )
+
+    limits, converged = jax.lax.map(limit, np.array([-1.0, 1.0]))
+    return Answer(found.vector, limits, unless_failed(found.status, converged.all()))
+
+
+def firth(bound: ScoreProblem, found: Maximum) -> tuple[Values, ...]:
+    """The root of the bias-reducing score that lies next to the maximum."""
+    start = found.best.point.x
+    at = bound.moments(bound.problem.box().decode(start)[0])
+    sign = jnp.where(at.score > at.bias_term, 1.0, -1.0)
+    return bound.first_crossing(lambda at: sign * (at.bias_term - at.score), start[0], sign)
+
+
+def gart(bound: ScoreProblem, found: Maximum) -> Values:
+    problem, estimate = bound.problem, found.vector[0]
+    bias = bound.moments(problem.box().decode(found.best.point.x)[0]).bias
+    corrected = jnp.where((estimate == 0) | (abs(bias) < 1e-14), estimate, estimate - bias)
+    # Near saturation the bias formula explodes. A correction past 0 is kept only if 0 is plausible.
+    plausible = problem.closed_log_likelihood(jnp.zeros(1)) > found.log_likelihood - 2
+    return jnp.where(
+        corrected >= 0, jnp.minimum(corrected, 1), jnp.where(plausible & (estimate < 1), 0, np.nan)
+    )
