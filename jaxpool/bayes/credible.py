@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpool.bayes import absence, quadrature
+from jaxpool.bayes.evaluation import Rows
 from jaxpool.bayes.families import LogitNormal
 from jaxpool.bayes.setup import Setup, set_up
 from jaxpool.core import checks
@@ -151,8 +152,8 @@ def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
 
 def weaknesses(setup: Setup) -> tuple[Values, Values]:
     """For each dataset: whether it holds no test, and whether it cannot measure a correlation."""
-    rows = quadrature.Rows(setup.target.likelihood.problem, np.arange(setup.total))
-    return map_datasets(_weaknesses, quadrature.Rows.bound, rows)
+    rows = Rows(setup.target.likelihood.problem, np.arange(setup.total))
+    return map_datasets(_weaknesses, Rows.bound, rows)
 
 
 def _weaknesses(problem: Any) -> tuple[Values, Values]:

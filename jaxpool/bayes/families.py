@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import gammaln
 
 from jaxpool.assay import Assay
 from jaxpool.bayes.priors import Beta, Spread
@@ -78,11 +78,13 @@ class BetaFamily:
         first, second = a + evidence[0], b + evidence[1]
         # Close to the quantile function of the logit of a beta, for tiny shapes as for large ones.
         width = jnp.hypot(1 / (1 + jnp.sqrt(1 + first)), 1 / (1 + jnp.sqrt(1 + second)))
-        below, above, log_normal = log_ndtr(latent), log_ndtr(-latent), -(latent**2) / 2 - _LOG_ROOT_TAU
+        stretch = jnp.sqrt(2.55 + latent**2 / 4)
+        odds = latent * stretch  # near the logit of the normal distribution function, and far cheaper
+        below, above = -jax.nn.softplus(-odds), -jax.nn.softplus(odds)
         logit = jnp.log((first + 0.5) / (second + 0.5)) + width * latent + below / first - above / second
-        slope = width + jnp.exp(log_normal - below) / first + jnp.exp(log_normal - above) / second
+        slope = width + (2 * stretch - 2.55 / stretch) * (jnp.exp(above) / first + jnp.exp(below) / second)
         kernel = -a * jax.nn.softplus(-logit) - b * jax.nn.softplus(logit)
-        return logit, kernel - gammaln(a) - gammaln(b) + gammaln(a + b) + jnp.log(slope)
+        return logit, kernel - gammaln(a) - gammaln(b) + gammaln(setting + 2e-30) + jnp.log(slope)
 
     @staticmethod
     def draw(key: Values, parent: Values, setting: Values) -> Values:

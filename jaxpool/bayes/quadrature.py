@@ -3,78 +3,36 @@
 The search runs on the host, and only the log-density is compiled, which keeps the first call short.
 """
 
-import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxpool.bayes import evaluation
 from jaxpool.bayes.grid import Axis, Grid, marginal
-from jaxpool.bayes.target import Target, over_points
-from jaxpool.core.batching import map_datasets, take_rows
+from jaxpool.bayes.target import Target
+from jaxpool.bayes.tiles import can_tile
 from jaxpool.core.trees import Values
 
 _ROUNDS = 40
-_BLOCK = 48  # points of one dataset that a kernel takes at a time
 _POINTS = 2**18  # held on the host at a time
 _REACH = 40.0
+_TILED_BATCH = 16  # from here the fast form repays its compilation
+
+Evaluate = Callable[[Values, tuple[Values, ...]], Values]
 
 
 class _Rule(NamedTuple):
     sizes: tuple[int, ...]  # nodes along each axis, as the grid is refined
     depth: float  # the grid ends where the log-density has fallen this far
     tolerance: float  # on the error of a probability
-    typical: int  # points in a whole search
 
 
 _RULES = {
-    1: _Rule((48, 96, 192, 384, 768, 1536), 20.0, 2e-6, 256),
-    2: _Rule((24, 36, 48, 72, 108, 168, 264, 408), 13.0, 1e-4, 4096),
+    1: _Rule((48, 96, 192, 384, 768, 1536), 20.0, 2e-6),
+    2: _Rule((24, 48, 72, 120, 192, 288, 432), 13.0, 1e-4),
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Rows:
-    """Datasets of a bound pytree as a batch, so that no round tallies the data again."""
-
-    tree: Any
-    rows: Values
-    _width = _BLOCK
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.rows.shape
-
-    def _take(self, index: Values) -> "Rows":
-        return Rows(self.tree, self.rows[index])
-
-    def bound(self) -> Any:
-        return jax.tree.map(lambda leaf: take_rows(leaf, self.rows), self.tree)
-
-
-def _on_block(target: Target, points: Values) -> Values:
-    return jax.vmap(target.log_density)(points.reshape(_BLOCK, -1))
-
-
-def _evaluate(target: Target, total: int, rows: Values, nodes: list[Values]) -> Values:
-    """Log-densities with axes (dataset, node) or (dataset, node, node)."""
-    if len(nodes) == 2:
-        nodes = list(np.broadcast_arrays(nodes[0][:, :, None], nodes[1][:, None, :]))
-    shape, points = nodes[0].shape, np.stack(nodes, axis=-1)
-    if total == 1:
-        points = points.reshape(-1, len(nodes))
-        return over_points(Target.log_density, target, points, expected=_RULES[len(nodes)].typical).reshape(
-            shape
-        )
-    points = points.reshape(-1, _BLOCK * len(nodes))
-    # One chunk size serves every round. A lone block is doubled, or it would look shared and compile again.
-    chunk = 128 if total >= 64 and target.cost <= 64 else 8 if target.cost <= 512 else 1
-    source = np.repeat(rows, len(points) // len(rows))
-    extra = np.maximum(np.arange(-1, len(points)), 0) if len(points) == 1 else slice(None)
-    logs = map_datasets(_on_block, Rows.bound, Rows(target, source[extra]), points[extra], chunk=chunk)
-    return logs[: len(points)].reshape(shape)
 
 
 @functools.cache
@@ -114,14 +72,12 @@ def _next_window(axis: Axis, heights: Values, density: Values, depth: float) -> 
     return np.stack([low, high, centre, 0.75 * (right - left)]), ends.max(0) > 2 - depth
 
 
-def _round(
-    target: Target, total: int, rows: Values, window: Values, nodes: int
-) -> tuple[Grid, Values, Values]:
+def _round(evaluate: Evaluate, rows: Values, window: Values, nodes: int) -> tuple[Grid, Values, Values]:
     """The grid on `window`, the next window, and whether it is more nodes that are needed."""
     rule = _RULES[len(window)]
     axes = tuple(Axis.spanning(*each, nodes) for each in window)  # type: ignore[call-arg]
     points, lengths = zip(*(axis.nodes(nodes) for axis in axes), strict=True)
-    logs = _evaluate(target, total, rows, list(points))
+    logs = evaluate(rows, points)
     logs += np.log(lengths[0] if len(axes) == 1 else lengths[0][:, :, None] * lengths[1][:, None, :])
     logs[~(abs(logs) < 1e100)] = -1e100
     others = tuple(range(1, logs.ndim))
@@ -140,28 +96,56 @@ def _round(
     return Grid(rows, axes, mass, evidence, ~cut & (_roughness(mass) < rule.tolerance)), moved, settled
 
 
+def _search(evaluate: Evaluate, centre: Values, datasets: Values) -> Iterator[Grid]:
+    sizes = _RULES[len(centre)].sizes
+    start = centre[:, None] * np.array([[1, 1, 1, 0]]) + np.array([[-_REACH, _REACH, 0, 3]])
+    windows = np.repeat(start[:, :, None], len(datasets), axis=2)
+    level, active = np.zeros(len(datasets), int), np.ones(len(datasets), bool)
+    for number in range(_ROUNDS):
+        for nodes, group in _groups(np.take(sizes, level, mode="clip") * active, len(centre)):
+            grid, windows[:, :, group], settled = _round(
+                evaluate, datasets[group], windows[:, :, group], nodes
+            )
+            level[group] += (settled & (number > 0)) | (number % 5 == 4)
+            hopeless = (level[group] == len(sizes)) | (number == _ROUNDS - 1)
+            done = grid.converged | hopeless | ((grid.log_evidence == -np.inf) & (number >= 4))
+            active[group[done]] = False
+            if done.any():
+                yield grid.take(done)
+
+
+def _groups(nodes: Values, dimensions: int) -> Iterator[tuple[int, Values]]:
+    """Datasets whose grids have one size, a bounded number at a time."""
+    for size in np.unique(nodes[nodes > 0]).tolist():
+        alike, most = np.flatnonzero(nodes == size), max(1, _POINTS // size**dimensions)
+        yield from ((size, alike[first : first + most]) for first in range(0, len(alike), most))
+
+
+def _confirmed(target: Target, total: int, grid: Grid) -> Values:
+    """Whether the general form agrees with each grid, at nodes spread through its mass."""
+    number, flat = grid.mass.shape[1], grid.mass.reshape(len(grid.rows), -1)
+    shares = (np.arange(evaluation.BLOCK) + 0.5) / evaluation.BLOCK
+    cells = np.stack([np.searchsorted(running, shares) for running in flat.cumsum(1)])
+    first, second = (
+        [np.take_along_axis(x, at, 1) for x in axis.nodes(number)]
+        for axis, at in zip(grid.axes, np.divmod(cells, number), strict=True)
+    )
+    fast = np.log(np.take_along_axis(flat, cells, 1) / (first[1] * second[1])) + grid.log_evidence[:, None]
+    general = evaluation.at_points(target, total, grid.rows, np.stack([first[0], second[0]], axis=-1))
+    with np.errstate(invalid="ignore"):
+        return grid.converged & (abs(general - fast).mean(1) < _RULES[2].tolerance)
+
+
 def integrate(target: Target, total: int = 1) -> Iterator[Grid]:
     """The posteriors of `total` datasets, in groups as they finish."""
-    sizes = _RULES[target.size].sizes
-    start = target.prior.centre()[:, None] * np.array([[1, 1, 1, 0]]) + np.array([[-_REACH, _REACH, 0, 3]])
-    windows = np.repeat(start[:, :, None], total, axis=2)
-    level, active = np.zeros(total, int), np.ones(total, bool)
-    for number in range(_ROUNDS):
-        for step, group in [
-            (step, np.flatnonzero(active & (level == step))) for step in np.unique(level[active])
-        ]:
-            for rows in np.array_split(
-                group, min(len(group), -(-len(group) * sizes[step] ** target.size // _POINTS))
-            ):
-                grid, windows[:, :, rows], settled = _round(
-                    target, total, rows, windows[:, :, rows], sizes[step]
-                )
-                level[rows] += (settled & (number > 0)) | (number % 5 == 4)
-                hopeless = (level[rows] == len(sizes)) | (number == _ROUNDS - 1)
-                done = grid.converged | hopeless | ((grid.log_evidence == -np.inf) & (number >= 4))
-                active[rows[done]] = False
-                if done.any():
-                    yield grid.take(done)
+    centre, left = target.prior.centre(), np.ones(total, bool)
+    if total >= _TILED_BATCH and can_tile(target):
+        for grid in _search(functools.partial(evaluation.on_tiles, target, total), centre, np.arange(total)):
+            sound = _confirmed(target, total, grid)
+            left[grid.rows[sound]] = False
+            if sound.any():
+                yield grid.take(sound)
+    yield from _search(functools.partial(evaluation.on_grids, target, total), centre, np.flatnonzero(left))
 
 
 def log_evidence(target: Target, total: int = 1) -> Values:
