@@ -62,7 +62,7 @@ def search():
 
 def record(model, protocol, runs):
     """The members and results of the tests that were run."""
-    data = jp.simulate(model, {"prevalence": 0.03}, protocol.plan(runs), key=0)
+    data = jp.simulate(model, {"prevalence": 0.03}, protocol.plan(runs), key=1)
     return [test for test, run in zip(data.members, data.tested, strict=True) if run], data.result[
         data.tested
     ]
@@ -72,7 +72,7 @@ def scaling():
     model, design = jp.Independent(jp.Assay(0.95, 0.98)), jp.design
     cases = {
         "Dorfman": [(design.HierarchicalTesting([8, 1]), runs) for runs in (1000, 10_000)],
-        "one hierarchy": [(design.HierarchicalTesting([n, 64, 16, 4, 1]), 1) for n in (4096, 40_960)],
+        "one hierarchy": [(design.HierarchicalTesting([n, 64, 16, 4, 1]), 1) for n in (8192, 81_920)],
         "8 x 12 plates": [(design.ArrayTesting((8, 12)), runs) for runs in (10, 100)],
     }
     for name, sizes in cases.items():
