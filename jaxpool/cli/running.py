@@ -4,8 +4,8 @@ import importlib.metadata
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import cyclopts
 
@@ -54,7 +54,7 @@ def _app() -> cyclopts.App:
         result_action="return_value",
     )
     for position, (name, command) in enumerate(COMMANDS.items()):
-        app.command(command, name=name, sort_key=position)
+        app.command(cast(Callable[..., None], command), name=name, sort_key=position)
     return app
 
 

@@ -23,6 +23,7 @@ from jaxpool.protocols.pools import Pools
 
 _REPLICATES = 2000
 _MOST_BARS = 25
+_STYLES: Any = (("C0", "solid"), ("C1", "dashed"))
 
 
 def _check(name: str, pools: Any) -> None:
@@ -61,15 +62,16 @@ def moment_contours(pools: Pools, *, ax: Axes | None = None) -> Axes:
             x[None, None, :], y[None, :, None], size=np.array([[[size]], [[2 * size]]])
         ).probability
     )
-    ax, styles = axes(ax), (("C0", "solid"), ("C1", "dashed"))
-    for values, share, (colour, dashes) in zip(np.asarray(clean), shares, styles, strict=True):
+    ax = axes(ax)
+    for values, share, (colour, dashes) in zip(np.asarray(clean), shares, _STYLES, strict=True):
         ax.contour(x, y, values, [share], colors=colour, linestyles=dashes)
-    handles = [Line2D([], [], color=colour, linestyle=dashes) for colour, dashes in styles]
+    handles = [Line2D([], [], color=colour, linestyle=dashes) for colour, dashes in _STYLES]
     handles += ax.plot(best["prevalence"], best["correlation"], "ko", clip_on=False)
     legend(
         ax,
         handles,
         [f"one pool negative: {shares[0]:.4g}", f"two pools negative: {shares[1]:.4g}", "moment estimate"],
+        loc="upper left",
     )
     return finish(ax, "prevalence", "correlation")
 

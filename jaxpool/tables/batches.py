@@ -1,8 +1,9 @@
 """Groups as padded batches. Groups of like size share one, so that a huge group does not pad the rest."""
 
+import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,17 +18,21 @@ _CHEAP, _CHEAP_CLUSTERED = 2**17, 2**13
 Columns = dict[str, np.ndarray]
 
 
-class Groups(Protocol):
+@dataclasses.dataclass(frozen=True)
+class Groups(abc.ABC):
+    """How much each group holds."""
+
     pools: np.ndarray
     individuals: np.ndarray
     clusters: np.ndarray | None
 
+    @abc.abstractmethod
     def batches(self) -> Iterator[tuple[np.ndarray, Any]]:
         """The groups that have pools, a few lists of them, each with its data."""
 
 
 @dataclasses.dataclass(frozen=True)
-class PoolGroups:
+class PoolGroups(Groups):
     """Rows sorted by group. Group g has `rows[g]` of them, from `first[g]`."""
 
     size: np.ndarray
@@ -36,9 +41,6 @@ class PoolGroups:
     cluster: np.ndarray | None
     first: np.ndarray
     rows: np.ndarray
-    pools: np.ndarray
-    individuals: np.ndarray
-    clusters: np.ndarray | None
     classes: np.ndarray
 
     def take(self, groups: np.ndarray) -> Pools:
@@ -85,7 +87,7 @@ def group_pools(survey: Survey, *, merge: bool = True, by_pools: bool = False) -
         # The quadrature's nodes grow about as the root of the largest cluster's individuals.
         classes = size_classes([(clusters, 32), (kinds, 64), (np.sqrt(largest) / 32, 2)], _CHEAP_CLUSTERED)
     first = np.cumsum(rows) - rows
-    return PoolGroups(size, count, positive, cluster, first, rows, pools, individuals, clusters, classes)
+    return PoolGroups(pools, individuals, clusters, size, count, positive, cluster, first, rows, classes)
 
 
 def number_pairs(major: np.ndarray, minor: np.ndarray) -> np.ndarray:

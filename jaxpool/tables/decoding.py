@@ -23,6 +23,8 @@ def to_utf8(data: bytes, encoding: str | None) -> bytes:
         data = (_guess(data) if encoding is None else _decode(data, encoding)).encode(errors="replace")
     # Old Windows programs end a file with Ctrl-Z.
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
+    if b"\0" in data:  # fixed-width exports pad a text with zero bytes
+        data = re.sub(rb'(?<=[A-Za-z])\0{1,64}(?=[,;\t|"\r\n])', b"", data)
     if b"\0" in data:
         raise InputError(
             f"Line {_line(data, data.index(0))} holds a zero byte, so this is not a table or a workbook. "

@@ -1,13 +1,13 @@
 """Text with commas, semicolons, tabs or bars between its cells."""
 
 import array
+import collections
 import csv
 import io
 import itertools
 import operator
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from jaxpool.tables.numbers import shown_decimal
 from jaxpool.tables.table import Column, Table, key_of
 
 _DELIMITERS = ",;\t|"
-_CHUNK = 4096  # rows held as text at one time
+_CHUNK = 256  # rows held as text at one time: too few to wake the garbage collector
+
+Chunk = tuple[Sequence[int], list[list[str]]]  # line numbers, and their rows
 
 
 class _BadQuote(InputError):
@@ -53,7 +55,7 @@ def _lines(data: bytes) -> io.TextIOWrapper:
 
 
 def _head(data: bytes, delimiter: str) -> list[Row]:
-    reader, rows, line = csv.reader(_lines(data), delimiter=delimiter, skipinitialspace=True), [], 1
+    reader, rows, line = csv.reader(_lines(data), delimiter=delimiter, skipinitialspace=True), list[Row](), 1
     try:
         for cells in reader:
             if "".join(cells).strip():
@@ -82,31 +84,51 @@ def _choose_delimiter(data: bytes, wanted: Sequence[str]) -> tuple[str, list[Row
     return max(choices, key=operator.itemgetter(0))[1:]
 
 
-def _body(data: bytes, delimiter: str, start: int, width: int) -> Iterator[Row]:
+def _body(data: bytes, delimiter: str, start: int, width: int) -> Iterator[Chunk]:
     """The rows below the header, which is in line `start`, each with `width` cells."""
     lines = itertools.islice(_lines(data), start - 1, None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line, short = start, []
+    line, rows, short = start, list[list[str]](), list[int]()
     try:
         next(reader)
-        line = start + reader.line_num
-        for cells in reader:
-            following = start + reader.line_num
-            if following > line + 1:
-                _check_not_swallowed(cells, delimiter, line, following - 1)
-            if "".join(cells).strip():
-                if len(cells) != width:
-                    short += [line] * (1 < len(cells) < width)
-                    cells = _fit(cells, width, line, delimiter)
-                yield line, cells
-            line = following
+        while True:
+            line, rows = start + reader.line_num, []
+            rows.extend(itertools.islice(reader, _CHUNK))
+            if not rows:
+                break
+            plain = start + reader.line_num == line + len(rows) and set(map(len, rows)) == {width}
+            if plain and all(map(str.strip, map("".join, rows))):
+                yield range(line, line + len(rows)), rows
+            else:
+                yield _tidy(rows, line, width, delimiter, short)
     except csv.Error as error:
+        line += sum(map(_height, rows))
         raise _BadQuote(f"Line {line} has a quotation mark that is not closed properly ({error}).") from None
     if short:
         notify(
             f"{plural(len(short), 'row')} had fewer cells than the header (line {listed(short)}). "
             "The last cells were taken to be the empty ones."
         )
+
+
+def _height(cells: list[str]) -> int:
+    """The lines that a row takes, since a quoted cell can hold line breaks."""
+    text = ",".join(cells)
+    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
+
+
+def _tidy(rows: list[list[str]], line: int, width: int, delimiter: str, short: list[int]) -> Chunk:
+    """Drop empty rows and even out the rest. The lines of those that were too short are added to `short`."""
+    lines, kept = [], []
+    for cells in rows:
+        if (height := _height(cells)) > 1:
+            _check_not_swallowed(cells, delimiter, line, line + height - 1)
+        if "".join(cells).strip():
+            short += [line] * (1 < len(cells) < width)
+            lines.append(line)
+            kept.append(cells if len(cells) == width else _fit(cells, width, line, delimiter))
+        line += height
+    return lines, kept
 
 
 def _fit(cells: list[str], width: int, line: int, delimiter: str) -> list[str]:
@@ -128,13 +150,15 @@ def _check_not_swallowed(cells: list[str], delimiter: str, first: int, last: int
         )
 
 
-def _collect(rows: Iterator[Row], header: Header, kept: list[int]) -> tuple[dict[int, Column], np.ndarray]:
-    seen: list[dict[Any, int]] = [{} for _ in kept]
+def _collect(
+    chunks: Iterator[Chunk], header: Header, kept: list[int]
+) -> tuple[dict[int, Column], np.ndarray]:
+    seen = [collections.defaultdict[str, int](itertools.count().__next__) for _ in kept]
     codes, lines = [array.array("i") for _ in kept], array.array("i")
-    while chunk := list(itertools.islice(rows, _CHUNK)):
-        lines.extend([line for line, _ in chunk])
+    for numbers, rows in chunks:
+        lines.extend(numbers)
         for position, known, found in zip(kept, seen, codes, strict=True):
-            found.extend([known.setdefault(cells[position], len(known)) for _, cells in chunk])
+            found.fromlist(list(map(known.__getitem__, map(operator.itemgetter(position), rows))))
     limits.check_rows(len(lines))
     columns = {
         position: Column(header.names[position], list(known), np.asarray(found))

@@ -1,5 +1,6 @@
 """Labels of groups and clusters, and the choice of rows by label."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,20 +12,23 @@ from jaxpool.errors import InputError
 from jaxpool.tables.messages import closest, did_you_mean, listed, notify, quoted
 from jaxpool.tables.table import Column, Table, key_of, text_of
 
+_NUMBER, _DIGITS = re.compile(r"-?\d+(\.\d+)?"), re.compile(r"(\d+)")
+
 
 def read_labels(column: Column) -> tuple[np.ndarray, pd.Series]:
     """Each row's position in the sorted labels, and those labels. A missing label is last."""
     column = column.as_labels()
     occurrences, texts = column.occurrences(), [text_of(cell) for cell in column.cells]
+    folded = [key_of(cell) for cell in column.cells]
     spellings: dict[str, list[int]] = {}
     for code in np.argsort(-occurrences, kind="stable")[: np.count_nonzero(occurrences)].tolist():
-        spellings.setdefault(texts[code].casefold(), []).append(code)
+        spellings.setdefault(folded[code], []).append(code)
     _mention_spellings(column.name, [dict.fromkeys(texts[i] for i in x) for x in spellings.values() if x[1:]])
     usual = {key: codes[0] for key, codes in spellings.items()}
-    keys = sorted(usual, key=lambda key: (not key, _order(column, usual[key], key)))
+    keys = _in_order(column, usual)
     rank = {key: position for position, key in enumerate(keys)}
     labels = [_label(column, usual[key], texts[usual[key]]) for key in keys]
-    codes = column.spread([rank.get(text.casefold(), 0) for text in texts], np.int64)
+    codes = column.spread([rank.get(key, 0) for key in folded], np.int64)
     return codes, _series(labels, column)
 
 
@@ -42,13 +46,21 @@ def _series(labels: list[Any], column: Column) -> pd.Series:
     return pd.Series(labels, name=column.name, dtype=column.dtype)
 
 
-def _order(column: Column, code: int, key: str) -> tuple[Any, ...]:
+def _in_order(column: Column, codes: dict[str, int]) -> list[str]:
     """Numbers by value, then text with its digits by value: site 2 comes before site 10."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and key:
-        return (column.dtype.categories.get_loc(column.cells[code]),)
-    if re.fullmatch(r"-?\d+(\.\d+)?", key):
-        return 0, float(key), key
-    return 1, re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key
+    keys = sorted(filter(None, codes))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        keys.sort(key=lambda key: column.dtype.categories.get_loc(column.cells[codes[key]]))
+    else:
+        words = sorted(itertools.filterfalse(_NUMBER.fullmatch, keys), key=_padded)
+        keys = sorted(filter(_NUMBER.fullmatch, keys), key=float) + words
+    return keys + [""] * ("" in codes)
+
+
+def _padded(key: str) -> str:
+    parts = _DIGITS.split(key)
+    parts[1::2] = [digits.zfill(20) for digits in parts[1::2]]
+    return "".join(parts)
 
 
 def _mention_spellings(name: str, spellings: list[dict[str, None]]) -> None:

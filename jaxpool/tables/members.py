@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxpool.assay import Assay
 from jaxpool.errors import InputError
 from jaxpool.protocols.retests import Retests
-from jaxpool.tables.batches import examples, number_pairs, size_classes, split
+from jaxpool.tables.batches import Groups, examples, number_pairs, size_classes, split
 from jaxpool.tables.numbers import MISSING
 from jaxpool.tables.survey import Survey
 from jaxpool.tables.table import Column, Table, key_of
@@ -64,7 +64,7 @@ def _is_range(member: str, known: Any, single: bool) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class RetestGroups:
+class RetestGroups(Groups):
     """Each group's blocks: sets of tests that members link. A block is its shape and its results.
 
     A batch shares one design, with enough blocks of each shape for any of its groups. A group leaves the
@@ -72,9 +72,6 @@ class RetestGroups:
     """
 
     blocks: list[list[tuple[Any, list[int]]]]
-    pools: np.ndarray
-    individuals: np.ndarray
-    clusters: np.ndarray | None
 
     def batches(self) -> Iterator[tuple[np.ndarray, Retests]]:
         for groups in split(size_classes([(self.pools, 64)], 2**13), self.pools > 0):
@@ -123,7 +120,7 @@ def group_tests(survey: Survey, assay: Assay) -> RetestGroups:
         place = unit - (np.cumsum(clusters) - clusters)[group]
     individuals = np.bincount([owner for owner, _ in ids], minlength=groups)
     blocks = _blocks(tests, result, block, group, place, groups)
-    return RetestGroups(blocks, np.bincount(group, minlength=groups), individuals, clusters)
+    return RetestGroups(np.bincount(group, minlength=groups), individuals, clusters, blocks)
 
 
 def _blocks(
@@ -137,7 +134,7 @@ def _blocks(
     """A block's slot is its cluster's place in the group, its shape, and how many such came before it."""
     found: list[list[tuple[Any, list[int]]]] = [[] for _ in range(groups)]
     seen: collections.Counter[Any] = collections.Counter()
-    order = np.lexsort(([-len(test) for test in tests], block))
+    order = np.lexsort((-np.array(list(map(len, tests))), block))
     for rows in np.split(order, np.cumsum(np.bincount(block))[:-1]):
         local: dict[int, int] = {}
         named = [(tuple(sorted(local.setdefault(x, len(local)) for x in tests[i])), result[i]) for i in rows]

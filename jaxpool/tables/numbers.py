@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxpool.tables.messages import notify, quoted
-from jaxpool.tables.table import Column, Table, key_of, text_of
+from jaxpool.tables.table import Column, Table, key_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"})
 _OTHER = {".": ",", ",": "."}
@@ -27,8 +27,8 @@ _FORMS = {
 def parse(cell: Any, mark: str) -> float:
     """The cell's value if `mark` is the decimal mark, or NaN."""
     if isinstance(cell, numbers.Real | decimals.Decimal):
-        return float(cell)  # type: ignore[arg-type]
-    text = text_of(cell)
+        return float(cell)
+    text = key_of(cell)
     if not _FORMS[mark].fullmatch(text) or (mark == "," and text.count(",") > 1):
         return math.nan
     return float(re.sub(f"[{_OTHER[mark]} '\u2019]", "", text).replace(mark, "."))
@@ -36,7 +36,7 @@ def parse(cell: Any, mark: str) -> float:
 
 def shown_decimal(cells: Iterable[Any]) -> str | None:
     """The decimal mark, if some cells can be read with only one of the two, and all those agree."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             fits = [mark for mark in _OTHER if not math.isnan(parse(cell, mark))]
@@ -53,14 +53,14 @@ def read_numbers(table: Table, column: Column, decimal: str | None, *, whole: bo
     doubtful = used & (abs(point - comma) > 0)
     if doubtful.any():
         cells = [column.cells[i] for i in np.flatnonzero(used & ~(np.isnan(point) & np.isnan(comma)))]
-        marks = {"." if "." in column.cells[i] else "," for i in np.flatnonzero(doubtful)}
+        marks = {"." if "." in key_of(column.cells[i]) else "," for i in np.flatnonzero(doubtful)}
         decimal = shown_decimal(cells) or (
             _infer(table, cells, marks.pop(), whole) if len(marks) == 1 else None
         )
-        rule = "That mark could be a decimal mark or separate thousands. Give --decimal . or --decimal ,"
+        rule = "That mark could be a decimal mark or separate thousands. Give --decimal '.' or --decimal ','."
         table.refuse(doubtful[column.codes] & (decimal is None), column, rule)
         first = int(np.argmax(doubtful))
-        if decimal not in column.cells[first]:  # type: ignore[operator]
+        if decimal not in key_of(column.cells[first]):  # type: ignore[operator]
             value = (point if decimal == "." else comma)[first]
             notify(f"Column {quoted(column.name)}: read {quoted(column.cells[first])} as {value:.0f}.")
     chosen, other = (comma, point) if decimal == "," else (point, comma)
@@ -71,7 +71,7 @@ def _infer(table: Table, cells: list[Any], mark: str, whole: bool) -> str | None
     """The decimal mark, for a column whose only marks are `mark` before exactly three digits."""
     usual = table.decimal or {",": ".", ";": ","}.get(table.delimiter or "")
     # A program that writes 5 as 5.000 does so in every row.
-    padded = all(text_of(cell).endswith(mark + "000") for cell in cells)
+    padded = all(key_of(cell).endswith(mark + "000") for cell in cells)
     if mark == usual:
         return mark if not whole or (padded and (table.decimal or mark == ".")) else None
     if padded:

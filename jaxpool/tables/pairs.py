@@ -122,7 +122,9 @@ def _as_pairs(groups: PoolGroups, first: np.ndarray, second: np.ndarray) -> Pool
     clusters = (
         None if groups.clusters is None else np.minimum(groups.clusters[first], groups.clusters[second])
     )
-    return dataclasses.replace(groups, pools=groups.pools[first], clusters=clusters)
+    return dataclasses.replace(
+        groups, pools=np.minimum(groups.pools[first], groups.pools[second]), clusters=clusters
+    )
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

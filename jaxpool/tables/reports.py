@@ -29,7 +29,7 @@ class Results(pd.DataFrame):
         return Results
 
     def _repr_html_(self) -> str | None:
-        html = super()._repr_html_()  # type: ignore[misc]
+        html = super()._repr_html_()
         return html and re.sub(r"[$\\]", r"<span>\g<0></span>", html)
 
 
@@ -95,6 +95,14 @@ def review(
             "differ. Do not report the estimate as the population's. For that cluster's own prevalence, "
             "leave out --cluster."
         )
+    if (
+        groups.clusters is not None
+        and (unshared := (groups.clusters == groups.pools) & ~lone & (status <= Status.BOUNDARY)).any()
+    ):
+        notify(
+            f"Every cluster has one pool in {describe_groups(labels, unshared)}, so the data say almost "
+            "nothing about the correlation. Check --cluster, or leave it out."
+        )
     for state in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED, Status.UNDEFINED):
         if (found := (status == state) & ~lone).any():
             notify(f"The status is {state.label!r} for {describe_groups(labels, found)}. {advice(state)}")
@@ -122,7 +130,7 @@ def assemble(labels: pd.DataFrame, columns: dict[str, Any]) -> Results:
     for name in labels.columns:
         new = name
         while new in columns or new in names or (new != name and new in labels.columns):
-            new += "_group"
+            new = f"{new}_group"
         if new != name:
             notify(f"The column {quoted(name)} is shown as {quoted(new)}, since a result has that name.")
         names.append(new)

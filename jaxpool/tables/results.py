@@ -18,7 +18,7 @@ _MEANINGS = {"positive": 1.0, "negative": 0.0, "ignore": np.nan}
 
 def _word(cell: Any) -> str:
     key = re.sub(r"^[\u2212\u2013]", "-", key_of(cell))
-    return re.sub(r"(?<=[a-z])[_-](?=[a-z])|(?<=\d)[.,]0{1,2}$", " ", key).strip()
+    return re.sub(r"(?<=[a-z])([_-](?=[a-z])|\.$)|(?<=\d)[.,]0{1,2}$", " ", key).strip()
 
 
 def declared_words(given: Mapping[str, Iterable[Any]]) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """The one reader: a file, a stream or a data frame becomes a `Table`."""
 
 import os
-import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,12 +14,11 @@ from jaxpool.tables import limits
 from jaxpool.tables.decoding import to_utf8
 from jaxpool.tables.delimited import read_delimited
 from jaxpool.tables.header import Header
-from jaxpool.tables.messages import notify
-from jaxpool.tables.table import Column, Table, key_of, text_of
+from jaxpool.tables.summaries import without_summaries
+from jaxpool.tables.table import Column, Table, text_of
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHERS = {b"\x1f\x8b": "compressed", b"\xfd7zXZ": "compressed", b"%PDF-": "a PDF", b"PAR1\x15": "Parquet"}
-_TOTAL = re.compile(r"((grand |sub-? ?)?totals?|sum|.+ total):?")
 
 
 def read_table(
@@ -38,20 +36,20 @@ def read_table(
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         if sheet is not None or encoding is not None:
             raise InputError("--sheet and --encoding are for files, but this is a data frame.")
-        return _from_frame(source, wanted, every)
+        return without_summaries(_from_frame(source, wanted, every))
     data = _load(source)
     if isinstance(data, str):
         data, encoding = data.encode(errors="replace"), "utf-8"
     if data.startswith(_WORKBOOKS):
         from jaxpool.tables.workbooks import read_workbook
 
-        return _without_summaries(read_workbook(data, wanted, every, sheet))
+        return without_summaries(read_workbook(data, wanted, every, sheet))
     for start, kind in _OTHERS.items():
         if data.startswith(start):
             raise InputError(f"The file is {kind}. Give a CSV, TSV, xlsx, xls or ods file.")
     if sheet is not None:
         raise InputError("--sheet is for workbooks, but this is a text file.")
-    return _without_summaries(read_delimited(to_utf8(data, encoding), wanted, every))
+    return without_summaries(read_delimited(to_utf8(data, encoding), wanted, every))
 
 
 def _load(source: Any) -> bytes | str:
@@ -78,26 +76,6 @@ def _drain(stream: Any) -> bytes | str:
         total += len(block)
         limits.check_bytes(total, "The input")
     return blocks[0][:0].join(blocks) if blocks else b""
-
-
-def _without_summaries(table: Table) -> Table:
-    """Totals would count every pool twice, and joined files repeat their header."""
-    totals, headers = np.zeros(len(table), bool), np.ones(len(table), bool)
-    for column in table.columns.values():
-        keys, name = [key_of(cell) for cell in column.cells], key_of(column.name)
-        once = (column.occurrences() == 1).tolist()
-        is_total = [
-            ("total" in key or "sum" in key) and _TOTAL.fullmatch(key) and (alone or key.startswith("sub"))
-            for key, alone in zip(keys, once, strict=True)
-        ]
-        totals |= column.spread([bool(x) for x in is_total], bool)
-        headers &= column.spread([key == name for key in keys], bool)
-    if len(table.names) == 1:  # nothing tells a header "positive" from a result
-        headers[:] = False
-    for rows, what in ((totals & ~headers, "totals"), (headers, "the column names again")):
-        if rows.any():
-            notify(f"Left out {table.locate(rows)}, holding {what}.")
-    return table.take(~(totals | headers))
 
 
 def _from_frame(frame: Any, wanted: Sequence[str], every: bool) -> Table:

@@ -15,6 +15,7 @@ from jaxpool.tables.messages import did_you_mean, notify, plural, quoted
 from jaxpool.tables.numbers import constant, is_missing, read_numbers
 from jaxpool.tables.results import declared_words, read_results
 from jaxpool.tables.sources import read_table
+from jaxpool.tables.summaries import mention_unlabelled_total
 from jaxpool.tables.table import Column, Table, key_of, likely_column
 
 
@@ -95,7 +96,10 @@ class Survey:
 def read_survey(source: Any, reading: Reading) -> Survey:
     table = _open(source, reading)
     chosen = matching_rows(table, reading.where or {})
-    grouping = [table.column(name, "--by").take(chosen) for name in as_list(reading.by)]
+    # Named as the caller spelt them, so that the same call gives the same columns for every file.
+    grouping = [
+        dataclasses.replace(table.column(x, "--by").take(chosen), name=x) for x in as_list(reading.by)
+    ]
     if reading.period is not None:
         date = table.column(reading.date, "--date")
         grouping.insert(0, dates.read_periods(table, date, reading.period, reading.date_order, chosen))
@@ -138,7 +142,7 @@ def _open(source: Any, reading: Reading) -> Table:
 
 
 def _distinct(columns: list[Column]) -> list[Column]:
-    names = [column.name for column in columns]
+    names = [key_of(column.name) for column in columns]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The rows are grouped by {quoted(repeated[0])} twice. Leave out one --by.")
     return columns
@@ -192,6 +196,8 @@ def _pools(table: Table, reading: Reading) -> tuple[np.ndarray, np.ndarray, np.n
     table.refuse((positive > 0) & (size == 0), column, "A pool of size 0 cannot be positive.")
     table.refuse(positive > count, column, _ABOVE_ONE if reading.count is None else _ABOVE_COUNT)
     table.refuse(worded & (positive > 0) & (count > 1), column, _WORD_FOR_MANY)
+    if members is None:
+        mention_unlabelled_total(table, size if reading.count is None else count, positive)
     return size, count, positive, members
 
 
@@ -238,4 +244,4 @@ def _without_untested(survey: Survey, empty: np.ndarray) -> Survey:
     rows, labels = kept[survey.group], survey.labels[kept].reset_index(drop=True)
     arrays = {name: value[rows] for name, value in vars(survey).items() if isinstance(value, np.ndarray)}
     arrays["group"] = (np.cumsum(kept) - 1)[arrays["group"]]
-    return dataclasses.replace(survey, table=survey.table.take(rows), labels=labels, **arrays)  # type: ignore[arg-type]
+    return dataclasses.replace(survey, table=survey.table.take(rows), labels=labels, **arrays)

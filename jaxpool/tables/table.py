@@ -11,6 +11,7 @@ import numpy as np
 from jaxpool.errors import InputError
 from jaxpool.tables.messages import closest, did_you_mean, listed, quoted
 
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
 
@@ -28,7 +29,8 @@ def text_of(cell: Any) -> str:
 
 def key_of(cell: Any) -> str:
     """Cells with one key are the same name, label or word."""
-    return text_of(cell).casefold()
+    text = text_of(cell).casefold()
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +112,7 @@ def positions(names: Sequence[str], name: Any) -> list[int]:
     """The columns of this name. Letter case counts only where it tells two columns apart."""
     text = text_of(name)
     exact = [position for position, each in enumerate(names) if each == text]
-    return exact or [position for position, each in enumerate(names) if each.casefold() == text.casefold()]
+    return exact or [position for position, each in enumerate(names) if key_of(each) == key_of(text)]
 
 
 _USUAL_WORDS = {

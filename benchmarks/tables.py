@@ -1,0 +1,114 @@
+"""Files of many groups, from the command line and from Python."""
+
+from benchmarks import harness  # isort: skip
+
+import itertools
+import tempfile
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxpool as jp
+
+COLUMNS = {"size": "size", "result": "result", "by": "group"}
+FLAGS = [part for name, column in COLUMNS.items() for part in (f"--{name}", column)]
+WITH_PEAK = """
+import resource
+from jaxpool.cli import main
+assert main() == 0
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def survey(groups, seed=0):
+    """Groups of 1 to 20 pools of 1 to 50, nine tenths of them all negative."""
+    rng = np.random.default_rng(seed)
+    pools = rng.integers(1, 21, groups)
+    group = np.repeat(np.arange(groups), pools)
+    size = rng.integers(1, 51, len(group))
+    first = np.diff(group, prepend=-1) > 0
+    result = (rng.random(groups) < 0.1)[group] & (first | (rng.random(len(group)) < 1 - 0.99**size))
+    frame = pd.DataFrame({"group": [f"trap {g}" for g in group], "size": size, "result": result.astype(int)})
+    return frame.sample(frac=1, random_state=seed)
+
+
+def whole_process(folder):
+    path, fresh = folder / "groups.csv", itertools.count()
+    survey(7500).to_csv(path, index=False)
+
+    def command(cache):
+        harness.python(
+            "-m", "jaxpool", "estimate", str(path), *FLAGS, env={"XDG_CACHE_HOME": str(folder / cache)}
+        )
+
+    command("warm")
+    imports, warm, cold, usage = harness.best(
+        lambda: harness.python("-c", "import jax, pandas"),
+        lambda: command("warm"),
+        lambda: command(f"cold{next(fresh)}"),
+        lambda: harness.python("-m", "jaxpool", "--help"),
+    )
+    harness.report("import jax, pandas", imports, "s")
+    harness.report("7,500 groups, warm cache", warm / imports, "x", at_most=2.5, note=f"{warm:.2f} s")
+    harness.report("7,500 groups, cold cache", cold / imports, "x", at_most=5, note=f"{cold:.2f} s")
+    harness.report("jaxpool --help", usage, "s")
+
+
+def peak_memory(run):
+    """Of Python and NumPy. The kernels' own memory is bounded by their chunks."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def against(name, small, large, at_most):
+    runs = [lambda path=path: jp.estimate(path, **COLUMNS) for path in (small, large)]
+    harness.best(*runs, repeats=1)  # compile
+    times, peaks = harness.best(*runs, repeats=3), [peak_memory(run) for run in runs]
+    harness.report(
+        f"{name}: time", times[1] / times[0], "x", at_most=at_most, note=f"{times[0]:.2f} to {times[1]:.2f} s"
+    )
+    megabytes = f"{peaks[0] / 1e6:.0f} to {peaks[1] / 1e6:.0f} MB"
+    harness.report(f"{name}: memory", peaks[1] / peaks[0], "x", at_most=at_most, note=megabytes)
+
+
+def as_processes(folder):
+    peaks = {}
+
+    def command(name):
+        arguments = "estimate", str(folder / f"{name}.csv"), *FLAGS
+        printed = harness.python("-c", WITH_PEAK, *arguments, env={"XDG_CACHE_HOME": str(folder / "warm")})
+        peaks[name] = int(printed.split()[-1])
+
+    small, large = harness.best(lambda: command("base"), lambda: command("tenfold"), repeats=3)
+    name = "Ten times the rows, whole process"
+    harness.report(f"{name}: time", large / small, "x", at_most=11, note=f"{small:.2f} to {large:.2f} s")
+    harness.report(f"{name}: memory", peaks["tenfold"] / peaks["base"], "x", at_most=11)
+
+
+def growth(folder):
+    rng, base = np.random.default_rng(1), survey(7500)
+    size = rng.integers(1, 2001, 50_000)
+    huge = pd.DataFrame(
+        {"group": "huge", "size": size, "result": (rng.random(len(size)) < 1 - 0.9999**size) * 1}
+    )
+    frames = {"base": base, "tenfold": survey(75_000), "skewed": pd.concat([base, huge])}
+    for name, frame in frames.items():
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    as_processes(folder)
+    against("Ten times the rows, the call alone", folder / "base.csv", folder / "tenfold.csv", 11)
+    against("With one more group of 50,000 pools", folder / "base.csv", folder / "skewed.csv", None)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        whole_process(Path(folder))
+        growth(Path(folder))
+
+
+if __name__ == "__main__":
+    main()

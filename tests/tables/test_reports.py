@@ -1,0 +1,155 @@
+"""The vector index, threshold tests and pairs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import jaxpool as jp
+from jaxpool.tables import pairs, pairwise, threshold_test
+from tests import oracles
+from tests.tables.support import notices, stream
+
+TALLIED = {"size": "size", "count": "pools", "result": "positive"}
+INDEX = ["vector_index", "vector_index_lower", "vector_index_upper"]
+
+
+@pytest.mark.parametrize("estimator", ["mle", "mir", pytest.param("firth", marks=pytest.mark.slow)])
+def test_vector_index_matches_the_reference(reference, estimator):
+    cases = reference("vector_index")
+    frame = pd.concat(pd.DataFrame({k: v for k, v in case.items() if k != "result"}) for case in cases)
+    options = TALLIED | {"trap_nights": "trap_time", "estimator": estimator}
+    summed = jp.estimate(frame, by="name", species="vector", **options)
+    each = jp.estimate(frame, by=["name", "vector"], **options).set_index(["name", "vector"])
+    for case, index in zip(cases, summed["vector_index"], strict=True):
+        expected, found = case["result"][estimator], each.loc[case["name"]]
+        assert index == pytest.approx(expected["vector_index"], rel=1e-6)
+        assert found["abundance"].to_dict() == pytest.approx(expected["mean_catch"])
+        assert found["prevalence"].to_dict() == pytest.approx(expected["prevalence"], rel=1e-6)
+    scaled = each[["prevalence", "lower", "upper"]].mul(each["abundance"], axis=0)
+    np.testing.assert_allclose(each[INDEX], scaled, atol=1e-14)
+
+
+def test_empty_traps_and_untested_catches_count_in_the_abundance():
+    text = "site;size;result;nights\na;1;1;0,5\na;1;0;0\na;0;;2\na;8;;1,5\nb;0;;3\nc;1;0;0\n"
+    with notices() as said:
+        found = jp.estimate(
+            stream(text), size="size", result="result", by="site", trap_nights="nights", per=1000
+        )
+    np.testing.assert_allclose(found[["abundance", "vector_index"]], [[2.5, 1.25], [0, 0], [np.nan, np.nan]])
+    assert found.loc[1:, INDEX[1:]].isna().all(axis=None)
+    assert "no vector index for 1 group ('c')" in said[-1]
+
+
+def test_the_interval_for_several_species_covers():
+    rng, surveys = np.random.default_rng(0), 2000
+    frame = pd.DataFrame({"survey": np.repeat(range(surveys), 3), "species": ["a", "b", "c"] * surveys})
+    size, pools, truth = (np.tile(x, surveys) for x in ([50, 20, 10], [40, 30, 30], [0.004, 0.01, 0.02]))
+    frame = frame.assign(size=size, pools=pools, positive=rng.binomial(pools, 1 - (1 - truth) ** size))
+    found = jp.estimate(frame, by="survey", species="species", trap_nights=10, **TALLIED)
+    index = (size * pools * truth)[:3].sum() / 10
+    covered = (found["vector_index_lower"] <= index) & (index <= found["vector_index_upper"])
+    assert covered.mean() == pytest.approx(0.95, abs=0.02)
+
+
+RIVERS = pd.DataFrame({"river": list("abc"), "size": 100, "pools": 60, "positive": [0, 3, 20]})
+
+
+@pytest.mark.parametrize(
+    ("alternative", "verdicts", "upper"),
+    [
+        ("less", ["below", "inconclusive", "inconclusive"], 0.998),
+        ("two-sided", ["inconclusive", "inconclusive", "above"], 1.229),
+        ("greater", ["inconclusive", "inconclusive", "above"], 2000),
+    ],
+)
+def test_the_exact_test_is_binomial_for_one_size(alternative, verdicts, upper):
+    found = threshold_test(RIVERS, null="1/2000", alternative=alternative, by="river", per=2000, **TALLIED)
+    null, observed = stats.binom(60, 1 - 0.9995**100), RIVERS["positive"]
+    tails = {"less": null.cdf(observed), "greater": null.sf(observed - 1)}
+    expected = tails.get(alternative, np.minimum(2 * np.minimum(*tails.values()), 1))
+    np.testing.assert_allclose(found["p_value"], expected, rtol=1e-9)
+    assert (list(found["verdict"]), round(found["upper"][0], 3)) == (verdicts, upper)
+    assert found["method"][0].startswith("exact test")
+    assert alternative in found["method"][0]
+
+
+def test_the_likelihood_ratio_test():
+    found = threshold_test(RIVERS, null=0.0005, method="likelihood-ratio", by="river", **TALLIED)
+    best = 1 - (1 - RIVERS["positive"] / 60) ** 0.01
+    gain = [
+        np.diff(oracles.independent([0.0005, p], 100, 60, x))[0]
+        for p, x in zip(best, RIVERS["positive"], strict=True)
+    ]
+    np.testing.assert_allclose(found["p_value"], stats.chi2.sf(2 * np.array(gain), 1), rtol=1e-6)
+    assert list(found["verdict"]) == ["below", "inconclusive", "above"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "mid-p", "likelihood-ratio", "score", "wald"])
+def test_the_p_value_and_the_interval_agree(method):
+    frame = pd.DataFrame({"river": np.repeat(range(1, 30), 2), "size": [100, 20] * 29, "pools": 60})
+    frame["positive"] = frame["river"] // np.tile([1, 5], 29)
+    found = threshold_test(frame, null=0.002, method=method, by="river", sensitivity=0.9, **TALLIED)
+    assert list(found["p_value"] <= 0.05) == list((found["upper"] < 0.002) | (found["lower"] > 0.002))
+    assert set(found["verdict"]) == {"below", "inconclusive", "above"}
+
+
+@pytest.mark.slow
+def test_clusters_are_tested_by_the_likelihood_ratio():
+    pools = jp.datasets.seed_health()
+    frame = pd.DataFrame({"size": pools.size, "pools": pools.count, "positive": pools.positive}).reset_index()
+    found = threshold_test(frame, null=0.070230, cluster="index", **TALLIED)  # the published upper limit
+    assert found["p_value"][0] == pytest.approx(0.05, rel=1e-3)
+
+
+def test_the_exact_test_refuses_clusters():
+    with pytest.raises(jp.InputError, match="likelihood-ratio"):
+        threshold_test(RIVERS, null=0.01, cluster="river", method="exact", **TALLIED)
+
+
+def test_pairs_within_groups():
+    frame = pd.DataFrame(
+        {"year": [1, 1, 1, 2, 2, 3], "site": list("abcbaa"), "size": [500, 250, 10, 10, 10, 10]}
+    )
+    frame = frame.assign(pools=[400, 600, 50, 50, 50, 50], positive=[12, 3, 5, 5, 12, 1])
+    found = pairwise(frame, between="site", by="year", per=1000, **TALLIED)
+    assert found[["year", "first", "second"]].values.tolist() == [
+        [1, *"ab"],
+        [1, *"ac"],
+        [1, *"bc"],
+        [2, *"ab"],
+    ]
+    assert list(found.loc[0, ["lower", "upper"]]) == pytest.approx([-1.55e-3, 8.60e-2], rel=4e-3)
+    assert found["difference"][3] == pytest.approx(1000 * (0.9**0.1 - 0.76**0.1))
+    g_test = stats.chi2_contingency([[12, 38], [5, 45]], correction=False, lambda_="log-likelihood")
+    assert found["p_value"][3] == pytest.approx(g_test.pvalue, rel=1e-6)
+    assert found["adjusted_p_value"].min() == pytest.approx(4 * found["p_value"].min())
+
+
+@pytest.mark.slow
+def test_a_ratio_between_periods():
+    frame = pd.DataFrame({"day": ["2023-05-01", "2024-05-01"], "size": 1, "pools": 50, "positive": [12, 5]})
+    found = pairwise(frame, date="day", period="year", between="year", contrast="ratio", **TALLIED).iloc[0]
+    assert (found["first"], found["second"], found["ratio"]) == ("2023", "2024", pytest.approx(2.4))
+
+    def height(ratio):
+        def loss(p):
+            return -stats.binom.logpmf([12, 5], 50, [ratio * p, p]).sum()
+
+        return -optimize.minimize_scalar(loss, bounds=(0, 1 / max(ratio, 1)), options={"xatol": 1e-10}).fun
+
+    for limit in ("lower", "upper"):
+        assert 2 * (height(2.4) - height(found[limit])) == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-5)
+
+
+def test_holm():
+    np.testing.assert_allclose(
+        pairs.holm(np.array([0.01, np.nan, 0.04, 0.03, 0.6])), [0.04, np.nan, 0.09, 0.09, 0.6]
+    )
+
+
+def test_too_few_and_too_many_pairs():
+    for labels, message in [(1, "nothing to compare"), (500, "124,750 pairs")]:
+        with pytest.raises(jp.InputError, match=message):
+            pairwise({"site": range(labels), "result": 0}, between="site", size=5, result="result")
