@@ -54,7 +54,8 @@ def _app() -> cyclopts.App:
         result_action="return_value",
     )
     for position, (name, command) in enumerate(COMMANDS.items()):
-        app.command(cast(Callable[..., None], command), name=name, sort_key=position)
+        app.command(cast(Callable[..., None], command), name=name)
+        app[name].sort_key = position
     return app
 
 
