@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.assay import Assay
 from jaxpool.bayes.priors import ACCURACY
-from jaxpool.bayes.terms import Named, shared
+from jaxpool.bayes.terms import Named, clamp, shared
 from jaxpool.core.trees import Values, pick, pytree, static
 from jaxpool.protocols import pool_layout
 from jaxpool.protocols.base import Data, Tally
@@ -21,9 +20,9 @@ STAND_IN = np.array(1 - 1e-6)  # for an uncertain value while the data are check
 
 def assay_at(assay: Assay, params: Named) -> Assay:
     """Unchecked, since a sampler may try values that make no test."""
-    leaves, structure = jax.tree.flatten(assay)
+    leaves, function = assay.tree_flatten()
     given = [params.get(name, leaf) for name, leaf in zip(ACCURACY, leaves, strict=False)]
-    return structure.unflatten([*given, *leaves[2:]])
+    return Assay.tree_unflatten(function, (*given, *leaves[2:]))
 
 
 def cluster_tally(data: Any, assay: Assay) -> Tally:
@@ -63,7 +62,7 @@ class Accuracy:
         return 1 if self.data is None else 16 * self.data._width
 
     def values(self, params: Named) -> Named:
-        return {name: jnp.minimum(params[name], 1 - 1e-15) for name in self.names}
+        return {name: clamp(params[name], 0, 1 - 1e-15) for name in self.names}
 
     def apply(self, tally: Any, params: Named) -> Tally:
         if not self.names:
@@ -72,7 +71,7 @@ class Accuracy:
         if self.data is not None:
             return pick(tally_of(shared(self.data), assay_at(self.assay, values), self.units), 0)
         assert isinstance(tally, PoolTally)
-        spread = {name: jnp.broadcast_to(x, tally.response.size.shape) for name, x in values.items()}
+        spread: Named = {name: jnp.broadcast_to(x, tally.response.size.shape) for name, x in values.items()}
         return dataclasses.replace(tally, response=dataclasses.replace(tally.response, **spread))
 
     def log_possible(self, params: Named) -> Values:

@@ -30,10 +30,10 @@ def posterior(
     absent: float = 0.0,
     clusters: Any = None,
     method: str = "nuts",
-    draws: int = 1000,
-    warmup: int = 500,
+    draws: int = 1500,
+    warmup: int = 400,
     chains: int = 4,
-    target_acceptance: float = 0.9,
+    target_acceptance: float = 0.95,
     steps: int = 3000,
     progress: bool | None = None,
 ) -> Posterior:
@@ -44,13 +44,13 @@ def posterior(
         data: One dataset. For a batch, use `credible_interval`.
         key: A `jax.random.key`, or a whole-number seed. Quadrature needs none.
         prior: A NumPyro distribution for any of the parameters, by name; the rest keep their defaults, which
-            the output states. A prior on "sensitivity" or "specificity", which may be a `Validation`, makes it
-            a parameter in place of the assay's value. The prevalence's may be "jeffreys", and plain
+            the output states. A prior on "sensitivity" or "specificity", which may be a `Validation`, makes
+            it a parameter in place of the assay's value. The prevalence's may be "jeffreys", and plain
             `prior="jeffreys"` is the joint Jeffreys prior.
         absent: The prior probability that the prevalence is exactly 0.
-        clusters: Nested labels for each row, outermost first, as a dict or a DataFrame. They replace the data's
-            own. A label names a cluster only within its parent.
-        method: "nuts"; "quadrature", for one or two parameters; or "svi", an approximation for large hierarchies.
+        clusters: Nested labels for each row, outermost first, as a dict or a DataFrame. They replace the
+            data's own. A label names a cluster only within its parent.
+        method: "nuts"; "quadrature", for one or two parameters; or "svi", which approximates large models.
         draws: Kept from each chain. The other methods also give `draws * chains`.
         warmup: Iterations of each chain that tune the sampler, and are dropped.
         chains: Independent runs.
@@ -121,7 +121,7 @@ def _if_absent(
     chance = float(absence.probability_absent(absent, log_without, log_with))
     if np.isnan(chance):
         raise InputError(
-            "absent= needs the likelihood at a prevalence of 0 and its integral over the prior, but one is NaN."
+            "absent= needs the likelihood at a prevalence of 0 and its prior mean, but one is NaN."
         )
     return without, chance
 
@@ -142,8 +142,8 @@ def _cautions(setup: Setup) -> list[str]:
         return ["The data hold no test, so this is the prior."]
     if unmeasured:
         return [
-            "One cluster, or one pool in each, cannot measure how clusters vary, so the correlation and the limits "
-            "of the mean prevalence rest on the prior. For the prevalence of these individuals alone, use Independent."
+            "One cluster, or one pool in each, cannot measure how clusters vary, so the correlation and the "
+            "limits of the mean prevalence rest on the prior. For these individuals alone, use Independent."
         ]
     return [
         f"Each {name} is alone in its parent, so only the prior splits the clustering between them."

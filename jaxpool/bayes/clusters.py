@@ -1,7 +1,6 @@
 """What the draws of the parameters imply for each cluster: its prevalence, its likelihood and new results."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from jaxpool.errors import InputError
 from jaxpool.inference.simulation import simulate
 from jaxpool.models import beta_mixture
 from jaxpool.models.approximate import ClusteredApprox
-from jaxpool.models.clustered import Clustered, draw_prevalences
+from jaxpool.models.clustered import Clustered
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.pools import Pools
 
@@ -29,7 +28,9 @@ _FINER = 3  # times the nodes that integration needs
 def _by_cluster(setup: Setup, model: Any) -> Marginal:
     flat = setup.flat
     problem = model._problem(cluster_tally(flat, model.assay), flat)
-    return Marginal(problem, Accuracy.of(model.assay, flat, setup.uncertain, "ordered"), model._parameters)
+    return Marginal(
+        problem, Accuracy.of(model.assay, flat, setup.uncertain, "ordered"), model._parameters, False
+    )
 
 
 def _seeds(generator: np.random.Generator, number: int) -> Values:
@@ -55,7 +56,7 @@ def _latent_prevalences(target: Target, x: Values) -> list[Values]:
 
 
 def _conditional(marginal: Marginal, params: Named, uniforms: Values) -> Values:
-    """Inverts each cluster's beta density times its likelihood, whose logarithm is linear between close logits."""
+    """Inverts each cluster's conditional distribution, whose log-density is linear between close logits."""
     problem = marginal.problem_at(params)
     prevalence, correlation = inside(marginal.parameters, params)
     shapes = beta_mixture.shapes_of(prevalence, correlation)
@@ -146,17 +147,13 @@ def fresh_prevalences(setup: Setup, x: Values, generator: np.random.Generator) -
     if setup.hierarchical:
         return over_points(_fresh_latent, setup.target, x, _seeds(generator, len(x)))
     params = setup.target.prior.decode(x)
-    vectors = np.stack([params["prevalence"], params["correlation"]], axis=1)
-    return over_points(_fresh_beta(setup.data._clusters), setup.target, vectors, _seeds(generator, len(x)))
+    p, d = params["prevalence"][:, None], np.maximum(params["correlation"][:, None], 1e-15)
+    shapes = np.maximum(np.stack([p, 1 - p]) * (1 - d) / d, 1e-300)
+    return generator.beta(shapes[0], shapes[1], (len(x), setup.data._clusters))
 
 
 def _fresh_latent(target: Target, x: Values, key: Values) -> Values:
     return jax.nn.sigmoid(target.likelihood.fresh_logits(target.prior.decode(x), key))
-
-
-@functools.cache
-def _fresh_beta(clusters: int) -> Any:
-    return lambda _, vector, key: draw_prevalences(key, vector, clusters)
 
 
 def results_at(setup: Setup, params: Named, prevalence: Values, generator: np.random.Generator) -> Any:

@@ -24,7 +24,7 @@ from jaxpool.protocols.base import check_data
 
 _ADVICE = {
     Status.NOT_IDENTIFIED: "The data cannot measure the clustering, or hold no test, so the prior decides.",
-    Status.NOT_CONVERGED: "The posterior was not found accurately. Run `posterior` on that dataset for advice.",
+    Status.NOT_CONVERGED: "The posterior was not found. Run `posterior` on that dataset for advice.",
     Status.UNDEFINED: "The data are impossible wherever the prior has mass.",
 }
 
@@ -102,7 +102,7 @@ def credible_interval(
     >>> from jaxpool import Independent, Pools
     >>> limits = credible_interval(Independent(), Pools(size=5, count=24, positive=[[0], [3]]))
     >>> limits.upper["prevalence"].round(4)
-    array([0.0205, 0.0683])
+    array([0.0205, 0.0681])
     """
     require_concrete("credible_interval", model, data, prior)
     tail, shape = tail_probability(level, side), broadcast_batch(check_data(data))

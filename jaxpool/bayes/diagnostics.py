@@ -41,21 +41,20 @@ def complaints(chains: Chains, mixed: dict[str, Mixing]) -> list[str]:
     found = []
     if chains.diverging.any():
         found.append(
-            f"{chains.diverging.sum()} of {chains.diverging.size} transitions diverged, so the tails may be wrong. "
-            "Raise target_acceptance towards 0.99, or use more informative priors."
+            f"{chains.diverging.sum()} of {chains.diverging.size} transitions diverged, so the tails may be "
+            "wrong. Raise target_acceptance towards 0.99, or use more informative priors."
         )
     apart = [f"{name} ({each.r_hat:.3f})" for name, each in mixed.items() if not each.r_hat < _LARGEST_R_HAT]
     if apart:
         found.append(
-            f"The chains disagree: R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}. Raise warmup and draws. If "
-            'that fails there may be several modes, which method="quadrature" finds for one or two parameters.'
+            f"The chains disagree: R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}. "
+            "Raise warmup and draws. If that fails there may be several modes, "
+            'which method="quadrature" finds for one or two parameters.'
         )
     few = {name: min(each.ess, each.tail_ess) for name, each in mixed.items()}
     short = [f"{name} ({ess:.0f})" for name, ess in few.items() if not ess >= _LEAST_ESS]
     if short:
         found.append(f"The effective sample size is below {_LEAST_ESS} for {', '.join(short)}. Raise draws.")
     if found and np.mean(chains.steps >= 2**DEPTH - 1) > 0.05:
-        found.append(
-            "Many trajectories hit their length limit, which suggests parameters that the data cannot separate."
-        )
+        found.append("Many trajectories hit their length limit, so the data may not separate the parameters.")
     return found

@@ -27,8 +27,8 @@ from jaxpool.protocols.pools import Pools
 class Likelihood(dist.Distribution):
     """The distribution of a dataset's results under a model, as a NumPyro distribution.
 
-    A value is one array: for `Pools`, the positive pools in each row. `observed` is that array for `data`, and
-    `to_data` turns values back into datasets. Inside NumPyro's samplers it needs `numpyro.enable_x64()`.
+    A value is one array: for `Pools`, the positive pools in each row. `observed` is that array for `data`,
+    and `to_data` turns values back into datasets. NumPyro's samplers need `numpyro.enable_x64()`.
 
     Args:
         model: The model. The values of its assay may be sampled ones.
@@ -42,13 +42,14 @@ class Likelihood(dist.Distribution):
     """
 
     support = dist.constraints.independent(dist.constraints.nonnegative_integer, 1)
-    pytree_data_fields = ("_params", "_data", "_traced_model")
+    pytree_data_fields: tuple[str, ...] = ("_params", "_data", "_traced_model")
     pytree_aux_fields = ("_fixed_model",)
 
     def __init__(self, model: Model, params: Params, data: Data):
         # A model is a pytree only if its assay is all that it holds.
         traced = isinstance(check_model(model), TallyModel) and is_traced(model)
-        self._traced_model, self._fixed_model = (model, None) if traced else (None, model)
+        self._traced_model: Any = model if traced else None
+        self._fixed_model: Any = None if traced else model
         self._params, self._data = dict(params), check_data(data)
         batch = np.broadcast_shapes(_batch_of(model, self._params), data.batch_shape)
         width = data._layout.singly[0].width if isinstance(data, Arrays) else data._width
@@ -104,8 +105,8 @@ def _batch_of(model: Model, params: Params) -> tuple[int, ...]:
 def numpyro_model(model: Any, data: Any, *, prior: Any = None, clusters: Any = None) -> Any:
     """A plain NumPyro model function, with the priors and the likelihood that `posterior` would use.
 
-    Run it with any of NumPyro's tools, or call it inside a model of your own: it returns the parameters by name.
-    It has a site for each parameter, and the site "results". `function(observed=False)` draws those results.
+    Run it with any of NumPyro's tools, or call it inside a model of your own: it returns the parameters by
+    name. It has a site for each, and the site "results". `function(observed=False)` draws those results.
     It needs `numpyro.enable_x64()`.
     """
     if check_data(data).batch_shape:

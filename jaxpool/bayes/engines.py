@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,7 +165,7 @@ class Integrated(Explored):
                 "The log-posterior is not finite anywhere. Check that the data are possible under the model."
             )
         self._axes = {label: (axis, scale) for axis, (label, scale) in enumerate(target.prior.axes)}
-        advice = 'The grid could not resolve this posterior, which may be improper or not smooth. Use method="nuts".'
+        advice = 'No grid resolved this posterior, which may be improper or rough. Use method="nuts".'
         self.complaints = [] if self._grid.converged[0] else [advice]
 
     @functools.cached_property
@@ -199,4 +200,4 @@ def can_integrate(target: Target) -> bool:
     return target.prior.gridded and target.size == target.prior.size
 
 
-ENGINES = {"nuts": Sampled, "quadrature": Integrated, "svi": Approximated}
+ENGINES: dict[str, Callable[..., Explored]] = {"nuts": Sampled, "quadrature": Integrated, "svi": Approximated}

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 
 from jaxpool.assay import Assay
 from jaxpool.bayes.priors import Beta, Spread
-from jaxpool.bayes.terms import Named
+from jaxpool.bayes.terms import Named, clamp
 from jaxpool.core.trees import Values
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter
@@ -28,8 +28,8 @@ class LogitNormal:
     """The logit of each cluster's prevalence is an intercept plus a normal effect for each level.
 
     A model for `posterior`. Its priors are on `intercept`, on the total standard deviation `sd` and, for
-    nested clusters, on the `shares` of the variance. The defaults are those of PoolTestR (McLure et al., 2021).
-    The posterior also holds `prevalence`, the mean over all clusters, and the correlation at each level.
+    nested clusters, on the `shares` of the variance. The defaults are those of PoolTestR (McLure et al.,
+    2021). The posterior also holds the mean `prevalence` over all clusters, and each level's correlation.
     """
 
     def __init__(self, assay: Assay | None = None):
@@ -44,7 +44,7 @@ def _shares(params: Named) -> Values:
 
 
 class BetaFamily:
-    """A level's setting is the sum of the beta's shapes. Evidence is a count of positives and of negatives."""
+    """A level's setting is the sum of the beta's shapes. Evidence counts positives and negatives."""
 
     parameters = (Parameter("prevalence"), Parameter("correlation"))
 
@@ -55,10 +55,10 @@ class BetaFamily:
     @staticmethod
     def root(params: Named) -> tuple[Values, Values]:
         """The logit at the top, and each level's setting."""
-        p, steps = jnp.clip(params["prevalence"], 1e-40, 1 - 1e-15), params["correlation"] * _shares(params)
+        p, steps = clamp(params["prevalence"], 1e-40, 1 - 1e-15), params["correlation"] * _shares(params)
         own = steps / (1 - jnp.cumsum(steps) + steps)
         # Beyond 1e10 the beta's log-density would be lost in rounding.
-        return jnp.log(p) - jnp.log1p(-p), jnp.maximum(1 - own, 1e-12) / (own + 1e-10)
+        return jnp.log(p) - jnp.log1p(-p), clamp(1 - own, 1e-12, 1) / (own + 1e-10)
 
     @staticmethod
     def evidence(counts: Values) -> Values:

@@ -42,7 +42,7 @@ def _at_logit(tally: Tally, logit: Values) -> Values:
 
 
 def _pseudo_counts(tally: Tally, clusters: int) -> tuple[Values, Values]:
-    """For each cluster, the individual positives and negatives that would tell as much. And the overall logit."""
+    """The individual positives and negatives that would tell as much as each cluster; the overall logit."""
     logs = over_points(_at_logit, tally, _LOGITS)[:, :clusters]
     p = sigmoid(_LOGITS)[:, None]
     overall = p[np.argmax(logs.sum(1) + np.log(p * (1 - p))[:, 0]), 0]

@@ -22,7 +22,7 @@ from jaxpool.protocols.pool_layout import MOST_OUTCOMES
 class Jeffreys:
     outcomes: OutcomeProblem | None
     parameters: Parameters = static()
-    custom: tuple[Model, Data] | None = static(None)
+    custom: tuple[Model, Data] | None = static()
 
     @property
     def cost(self) -> int:
@@ -45,8 +45,8 @@ def jeffreys_for(model: Any, data: Data, names: list[str]) -> Jeffreys:
     joint = isinstance(model, Model) and set(names) == set(model._parameters.names)
     if not joint and names != ["prevalence"]:
         raise InputError(
-            f"The Jeffreys prior is for the prevalence alone, or for all the parameters of a model that `fit` "
-            f"takes, but was asked for {', '.join(names)}."
+            "The Jeffreys prior is for the prevalence alone, or for all the parameters of a model that "
+            f"`fit` takes, but was asked for {', '.join(names)}."
         )
     model = model if joint else Independent(model.assay)
     too_many = InputError(
@@ -55,7 +55,7 @@ def jeffreys_for(model: Any, data: Data, names: list[str]) -> Jeffreys:
     )
     if isinstance(model, TallyModel):
         try:
-            return Jeffreys(OutcomeBinder(model)(data), model._parameters)
+            return Jeffreys(OutcomeBinder(model)(data), model._parameters, None)
         except TooManyOutcomes:
             raise too_many from None
     design = data._take(np.zeros((), int))

@@ -34,11 +34,12 @@ def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
         clusters = {name: clusters[name] for name in clusters.columns}
     if not isinstance(clusters, Mapping) or not clusters:
         raise InputError(
-            'clusters must give the labels of each level, outermost first, as in {"village": [...], "site": [...]} '
-            'or frame[["village", "site"]].'
+            "clusters must give the labels of each level, outermost first, as in "
+            '{"village": [...], "site": [...]} or frame[["village", "site"]].'
         )
     levels: list[Level] = []
-    cell, paths = np.zeros(data._width, int), [()]
+    cell = np.zeros(data._width, int)
+    paths: list[tuple[Any, ...]] = [()]
     for name, column in clusters.items():
         codes, labels = encode_labels(str(name), column)
         if codes.shape != cell.shape:
@@ -48,7 +49,7 @@ def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
         # A label names a cluster only within its parent.
         pairs, cell = np.unique(cell * len(labels) + codes, return_inverse=True)
         parent, own = np.divmod(pairs, len(labels))
-        paths = [(*paths[above], label) for above, label in zip(parent, labels[own].tolist(), strict=True)]  # type: ignore[misc]
+        paths = [(*paths[above], label) for above, label in zip(parent, labels[own].tolist(), strict=True)]
         levels.append(Level(str(name), list(paths) if levels else labels[own].tolist(), parent))
     if isinstance(data, Pools):
         return Pools(data.size, data.count, data.positive, cell), levels
@@ -61,6 +62,6 @@ def _in_order_of(data: Any, level: Level, cell: Values) -> Level:
     pairs = np.unique(np.stack([own, cell]), axis=1)
     if not pairs.shape[1] == len(level.labels) == data._clusters:
         raise InputError(
-            f"Give these {type(data).__name__} cluster= labels that tell apart every {level.name}, and nothing finer."
+            f"Give these {type(data).__name__} cluster= labels that are one to one with {level.name}."
         )
     return Level(level.name, [level.labels[i] for i in pairs[1]], level.parent[pairs[1]])

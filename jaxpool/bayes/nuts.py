@@ -7,11 +7,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.bayes.progress import Progress
 from jaxpool.bayes.target import Target
+from jaxpool.bayes.terms import SpreadTerm
+from jaxpool.bayes.warp import Warp
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.trees import Values, pick
 from jaxpool.errors import InputError
@@ -32,52 +33,55 @@ class Chains(NamedTuple):
     acceptance: Values
 
 
-def _potential(target: Target) -> Callable[[Values], Values]:
+def _potential(target: Target, warp: Warp) -> Callable[[Values], Values]:
     one = pick(target, 0)
-    return lambda x: -one.log_density(x)
+    return lambda u: -one.log_density(warp.place(u)) - warp.log_slope(u)
 
 
-def _potential_and_slope(target: Target, x: Values) -> tuple[Values, Values]:
-    return jax.value_and_grad(_potential(target))(x)
+def _potential_and_slope(target: Target, warp: Warp, u: Values) -> tuple[Values, Values]:
+    return jax.value_and_grad(_potential(target, warp))(u)
 
 
-def find_start(target: Target, generator: np.random.Generator) -> tuple[Values, Values, Values]:
-    """A point with its potential and gradient: the best of a few wide guesses, which keeps off far plateaus."""
+def find_start(target: Target, generator: np.random.Generator) -> Values:
+    """The best of a few wide guesses, which keeps off far plateaus and differs from chain to chain."""
     compiled, own = top_level_jit(_potential_and_slope, quick=True), target.prior.size
     for reach in (5.0, 1.0, 12.0):
         guesses = np.tile(generator.uniform(-1, 1, target.size), (_CANDIDATES, 1))
         guesses[:, :own] = target.prior.centre() + generator.uniform(-reach, reach, (_CANDIDATES, own))
-        tried = [(x, *map(np.asarray, compiled(target, x))) for x in guesses]
-        sound = [each for each in tried if np.isfinite(each[1] + each[2].sum())]
-        if sound:
-            return min(sound, key=lambda each: each[1])
+        tried = jax.device_get([compiled(target, Warp.identity(target.size), x) for x in guesses])
+        values = np.array([value if np.isfinite(slope).all() else np.nan for value, slope in tried])
+        if np.isfinite(values).any():
+            return guesses[np.where(np.isfinite(values), values, np.inf).argmin()]
     raise InputError(
-        "The log-posterior or its gradient is not finite at any starting point. Check that the data are possible "
-        "under the model and the priors."
+        "The log-posterior or its gradient is not finite at any starting point. "
+        "Check that the data are possible under the model and the priors."
     )
 
 
-def _kernel(target: Target, start: Any, key: Values, acceptance: Values, warmup: int) -> tuple[Any, Any]:
+def _kernel(
+    target: Target, warp: Warp, start: Any, key: Values, acceptance: Values, warmup: int
+) -> tuple[Any, Any]:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
-    initialise, step = hmc(_potential(target), algo="NUTS")
+    initialise, step = hmc(_potential(target, warp), algo="NUTS")
     options = {"dense_mass": target.size <= _DENSE, "max_tree_depth": DEPTH, "trajectory_length": None}
     return initialise(ParamInfo(*start), warmup, target_accept_prob=acceptance, rng_key=key, **options), step
 
 
-def _begin(target: Target, start: Any, key: Values, acceptance: Values, warmup: int) -> Any:
-    return _kernel(target, start, key, acceptance, warmup)[0]
+def _begin(target: Target, warp: Warp, start: Any, key: Values, acceptance: Values, warmup: int) -> Any:
+    return _kernel(target, warp, start, key, acceptance, warmup)[0]
 
 
-def _advance(target: Target, state: Any, acceptance: Values, warmup: int) -> tuple[Any, Chains]:
-    step = _kernel(
-        target, (state.z, state.potential_energy, state.z_grad), state.rng_key, acceptance, warmup
-    )[1]
+def _advance(target: Target, warp: Warp, state: Any, acceptance: Values, warmup: int) -> tuple[Any, Chains]:
+    here = state.z, state.potential_energy, state.z_grad
+    step = _kernel(target, warp, here, state.rng_key, acceptance, warmup)[1]
 
     def once(state: Any, _: None) -> tuple[Any, Chains]:
         state = step(state)
-        return state, Chains(state.z, state.diverging, state.num_steps, state.energy, state.accept_prob)
+        return state, Chains(
+            warp.place(state.z), state.diverging, state.num_steps, state.energy, state.accept_prob
+        )
 
     return jax.lax.scan(once, state, length=_BLOCK)
 
@@ -97,19 +101,28 @@ def sample(
     acceptance: float,
     progress: bool | None,
 ) -> Chains:
-    begin, advance = top_level_jit(_begin, (4,), quick=True), top_level_jit(_advance, (3,), quick=False)
-    blocks, target, runs = -(-(warmup + draws) // _BLOCK), jax.device_put(target), []
-    with Progress("NUTS", chains * blocks, progress) as bar:
-        for _ in range(chains):
-            key = generator.integers(2**32, size=2, dtype=np.uint32)
-            state = begin(target, find_start(target, generator), key, acceptance, warmup)
-            state, parts = (
-                jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), state),
-                [],
-            )  # no weak types
-            for _ in range(blocks):
-                state, part = advance(target, state, acceptance, warmup)
-                parts.append(jax.device_get(part))
-                bar.advance(1)
-            runs.append(jax.tree.map(lambda *leaves: np.concatenate(leaves)[warmup : warmup + draws], *parts))
+    """A pilot run shapes the coordinates. Each chain then starts afresh, and has its own warm-up."""
+    begin, advance = top_level_jit(_begin, (5,), quick=True), top_level_jit(_advance, (4,), quick=False)
+    target = jax.device_put(target)
+
+    def run(warp: Warp, kept: slice, bar: Progress) -> Chains:
+        u, key = (
+            warp.locate(find_start(target, generator)),
+            generator.integers(2**32, size=2, dtype=np.uint32),
+        )
+        start = u, *top_level_jit(_potential_and_slope, quick=True)(target, warp, u)
+        # Weakly typed numbers in the first state would compile the sampler twice.
+        state, parts = jax.tree.map(np.asarray, begin(target, warp, start, key, acceptance, warmup)), []
+        for done in range(0, kept.stop, _BLOCK):
+            state, part = advance(target, warp, state, acceptance, warmup)
+            parts.append(jax.device_get(part))
+            bar.advance(min(_BLOCK, kept.stop - done))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[kept], *parts)
+
+    with Progress("NUTS", 2 * warmup + chains * (warmup + draws), progress) as bar:
+        warp = Warp.identity(target.size)
+        # Under its default prior the correlation follows the prevalence, which is the first coordinate.
+        warp.lean[1:2] = any(isinstance(term, SpreadTerm) for term in target.prior.terms)
+        warp = warp.fitted(run(warp, slice(warmup // 2, 2 * warmup), bar).x, target.prior.size)
+        runs = [run(warp, slice(warmup, warmup + draws), bar) for _ in range(chains)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)

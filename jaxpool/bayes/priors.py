@@ -106,7 +106,8 @@ def term_for(parameter: Parameter, choice: Any) -> tuple[Term, str]:
     dist = sys.modules.get("numpyro.distributions")  # whoever holds a distribution has imported it
     if dist is None or not isinstance(choice, dist.Distribution):
         raise InputError(
-            f"The prior of {parameter.name} must be a NumPyro distribution, such as dist.Beta(1, 1), but is {choice!r}."
+            f"The prior of {parameter.name} must be a NumPyro distribution, such as dist.Beta(1, 1), "
+            f"but is {choice!r}."
         )
     return _distribution_term(parameter, jax.tree.map(_in_float64, choice), dist)
 
@@ -152,8 +153,8 @@ def _distribution_term(parameter: Parameter, choice: Any, dist: Any) -> tuple[Te
 def _check_range(parameter: Parameter, scale: Scale, text: str) -> None:
     if not parameter.lower <= scale.lower < scale.upper <= parameter.upper:
         raise InputError(
-            f"{parameter.name} lies between {parameter.lower:g} and {parameter.upper:g}, but its prior {text} runs "
-            f"from {scale.lower:g} to {scale.upper:g}. Truncate it, or choose another."
+            f"{parameter.name} lies between {parameter.lower:g} and {parameter.upper:g}, but its prior "
+            f"{text} runs from {scale.lower:g} to {scale.upper:g}. Truncate it, or choose another."
         )
 
 

@@ -8,7 +8,7 @@ _PATIENCE = 5.0  # seconds
 
 
 class Progress:
-    """`show` is True, False, or None for a long run in a terminal or a notebook. The bar goes to standard error."""
+    """`show` is True, False, or None for a long run in a terminal or a notebook. It draws on stderr."""
 
     def __init__(self, label: str, total: int, show: bool | None):
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()

@@ -37,7 +37,7 @@ _RULES = {
 
 @functools.cache
 def _waves(nodes: int) -> Values:
-    """The shortest waves that a grid can hold. Their share of a density measures the error of its integrals."""
+    """The shortest waves that a grid can hold. Their share of a density measures its error."""
     phase = np.pi * np.arange(nodes)
     return np.stack([np.cos(phase), np.cos(0.95 * phase), np.sin(0.95 * phase)], axis=1) / np.pi
 

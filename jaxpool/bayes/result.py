@@ -54,7 +54,7 @@ class Posterior(Displayed):
     def summary(self, *, level: float = 0.95, side: str = "two-sided") -> Any:
         """A DataFrame with a row a parameter: median, lower, upper, mean, sd, r_hat, ess and divergences.
 
-        Limits are equal-tailed. R-hat is rank-normalised and ESS is that of the bulk; both are NaN without MCMC.
+        Limits are equal-tailed. R-hat (rank-normalised) and ESS (of the bulk) are NaN without MCMC.
         """
         import pandas as pd
 

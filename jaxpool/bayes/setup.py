@@ -92,7 +92,12 @@ def set_up(model: Any, data: Any, prior: Any, clusters: Any = None) -> Setup:
 
 def marginal(model: Any, flat: Data, uncertain: tuple[str, ...], *, absent: bool = False) -> Marginal:
     accuracy = Accuracy.of(model.assay, flat, uncertain, "clusters" if model._by_cluster else "any")
-    return Marginal(model._bind(flat), accuracy, model._parameters, absent)
+    problem = model._bind(flat)
+    if isinstance(model, Clustered) and isinstance(flat, Pools) and flat.batch_shape == (1,):
+        # A list of every outcome suits a batch. One dataset may have far fewer clusters.
+        listed = model._problem(tally_of(flat, model.assay, "ordered"), flat)
+        problem = min(problem, listed, key=lambda each: each.cost)
+    return Marginal(problem, accuracy, model._parameters, absent)
 
 
 def _family(model: Any, levels: int) -> Any:

@@ -1,7 +1,7 @@
 """Stochastic variational inference with optax (Kucukelbir et al., 2017).
 
-The approximation is normal in the target's coordinates. The parameters have a full covariance, and each latent
-value has its own variance and a regression on the parameters, so the cost is linear in the clusters.
+The approximation is normal in the target's coordinates. The parameters have a full covariance, and each
+latent value has its own variance and a regression on the parameters, so the cost is linear in the clusters.
 """
 
 from typing import Any, NamedTuple
@@ -62,7 +62,7 @@ def approximate(
 ) -> tuple[Values, bool]:
     """Draws from the approximation, and whether the search for it had settled."""
     size, own, blocks = target.size, target.prior.size, -(-steps // _BLOCK)
-    guide = Normal(find_start(target, generator)[0], np.full(size, -1.0), np.zeros((size, own)))
+    guide = Normal(find_start(target, generator), np.full(size, -1.0), np.zeros((size, own)))
     state, target = _optimiser(steps).init(guide), jax.device_put(target)
     advance, path, finite = top_level_jit(_advance, (4,), quick=False), [guide], []
     with Progress("SVI", blocks, progress) as bar:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.bayes.accuracy import Accuracy
-from jaxpool.bayes.terms import Named, Prior
+from jaxpool.bayes.terms import Named, Prior, clamp
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.logs import restore_infinity
 from jaxpool.core.trees import Values, pick, pytree, round_up, static
@@ -25,7 +25,7 @@ def inside(parameters: Parameters, params: Named) -> Values:
     lower, upper = (np.clip(bounds, -1e300, 1e300) for bounds in (parameters.lower, parameters.upper))
     # The beta mixture cannot place its nodes for a smaller correlation when the prevalence is as small.
     least = np.where(np.array(parameters.labels) == "correlation", 1e-13, 1e-40)
-    return jnp.clip(vector, lower + least + 1e-15 * abs(lower), upper - least - 1e-15 * abs(upper))
+    return clamp(vector, lower + least + 1e-15 * abs(lower), upper - least - 1e-15 * abs(upper))
 
 
 @pytree
@@ -35,7 +35,7 @@ class Marginal:
     problem: Any
     accuracy: Accuracy
     parameters: Parameters = static()
-    absent: bool = static(False)
+    absent: bool = static()
 
     @property
     def latents(self) -> int:

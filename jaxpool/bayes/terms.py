@@ -18,6 +18,11 @@ def sigmoid(x: Values) -> Values:
     return jax.nn.sigmoid(x) if is_traced(x) else 1 / (1 + np.exp(np.minimum(-x, 700)))
 
 
+def clamp(x: Values, lower: Values, upper: Values) -> Values:
+    """The derivative of `clip` tests two roundings of `x` for equality, which fusion can break."""
+    return namespace(x).where(x < lower, lower, namespace(x).where(x > upper, upper, x))
+
+
 @dataclasses.dataclass(frozen=True)
 class Scale:
     """An increasing map from the whole line onto a range. Unlike a solver's box, it never reaches a bound."""
@@ -35,9 +40,9 @@ class Scale:
             case True, True:
                 return self.lower + (self.upper - self.lower) * sigmoid(x)
             case True, False:
-                return self.lower + xp.exp(xp.minimum(x, 300))
+                return self.lower + xp.exp(clamp(x, -np.inf, 300))
             case False, True:
-                return self.upper - xp.exp(xp.minimum(-x, 300))
+                return self.upper - xp.exp(clamp(-x, -np.inf, 300))
         return x
 
     def encode(self, value: Values) -> Values:
@@ -103,7 +108,7 @@ class SpreadTerm(Term):
     """
 
     def log_density(self, x: Values, earlier: Named) -> Values:
-        p = jnp.clip(earlier["prevalence"], 1e-300, 1 - 1e-16)
+        p = clamp(earlier["prevalence"], 1e-300, 1 - 1e-16)
         log_ratio = (x[0] - jnp.log(p * (1 - p))) / 2 - math.log(SPREAD_MEAN)
         return log_ratio - jnp.exp(log_ratio) - math.log(2)
 
@@ -134,7 +139,7 @@ class SimplexTerm(Term):
     def decode(self, x: Values) -> Values:
         xp = namespace(x)
         logs = xp.concatenate([x, xp.zeros_like(x[..., :1])], axis=-1)
-        weights = xp.exp(logs - logs.max(-1, keepdims=True))
+        weights = jax.nn.softmax(logs) if is_traced(x) else np.exp(logs - logs.max(-1, keepdims=True))
         return weights / weights.sum(-1, keepdims=True)
 
     def log_density(self, x: Values, earlier: Named) -> Values:
