@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint bench
+.PHONY: install demo test test-slow lint check-wheel api bench
 
 install: .venv/installed
 
@@ -24,6 +24,13 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-wheel: install
+	tools/check_install.sh wheel $(PYTHON)
+
+api: install
+	$(BIN)/python -m tools.api
+	$(BIN)/python -m tools.surface
 
 bench: install
 	$(BIN)/python -m benchmarks

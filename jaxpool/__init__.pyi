@@ -45,3 +45,5 @@ from .inference.profile_curve import Profile as Profile
 from .inference.profile_curve import profile as profile
 from .tables.estimation import estimate as estimate
 from . import plots as plots
+from . import studies as studies
+from . import tables as tables

@@ -1,7 +1,9 @@
 """The commands, in the order that the help lists them. Each imports the library only when it runs."""
 
 from jaxpool.cli.compare import compare
+from jaxpool.cli.design import design
 from jaxpool.cli.estimate import estimate
+from jaxpool.cli.study import study
 from jaxpool.cli.threshold import threshold
 
-COMMANDS = {"estimate": estimate, "test": threshold, "compare": compare}
+COMMANDS = {"estimate": estimate, "test": threshold, "compare": compare, "design": design, "study": study}

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpool.core import checks
+from jaxpool.core import checks, parallel
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.precision import inside_jit
 from jaxpool.core.trees import Values, is_traced, namespace, round_up
@@ -90,7 +90,7 @@ def take_rows(leaf: Values, rows: np.ndarray) -> Values:
     """Rows of a leaf, without a copy where they are consecutive. A shared leaf is left whole."""
     if len(leaf) == 1:
         return leaf
-    if rows[-1] - rows[0] == len(rows) - 1 and np.all(np.diff(rows) == 1):
+    if rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all():
         return leaf[rows[0] : rows[-1] + 1]
     return leaf[rows]
 
@@ -128,13 +128,20 @@ def _run_concrete(
         leaves, structure = jax.tree.flatten(bound)
         size = chunk or _chunk_size(bound[0].cost, span)
         quick = chunk is None and total * bound[0].cost <= _SMALL_JOB
-        compiled, parts = top_level_jit(_run_chunk, _STATIC, quick=quick), []
-        for first in range(0, length, size):
-            rows = _padded(first, size, length)
-            parts.append(compiled(kernel, options, structure, size, [take_rows(x, rows) for x in leaves]))
-        return _join(parts, length)
+        compiled = top_level_jit(_run_chunk, _STATIC, quick=quick)
+        spread = any(len(leaf) > 1 for leaf in leaves)
+        size *= parallel.device_count() if spread else 1
 
-    return _join([run_span(start) for start in range(0, total, span)], total)
+        def run_chunk(first: int) -> Any:
+            rows = _padded(first, size, length)
+            part = [take_rows(leaf, rows) for leaf in leaves]
+            return compiled(kernel, options, structure, size, parallel.shard(part) if spread else part)
+
+        with parallel.first_call_alone((kernel, options, structure, size, *(x.shape[1:] for x in leaves))):
+            parts = [run_chunk(0)]
+        return _join(parts + [run_chunk(first) for first in range(size, length, size)], length)
+
+    return _join(list(parallel.map_on_cores(run_span, range(0, total, span))), total)
 
 
 def _join(parts: list[Any], length: int) -> Any:

@@ -180,13 +180,16 @@ class OutcomeProblem:
     def cost(self) -> int:
         return self.problem.cost
 
-    def information(self, vector: Values) -> Values:
+    def weighted_scores(self, vector: Values) -> tuple[Values, Values]:
+        """How many units are expected to give each outcome, and its score."""
         problem = self.problem
-        inside = with_value(vector, problem.inside(vector))
         scores, logs = jax.jacfwd(lambda vector: (problem.unit_log_probabilities(vector),) * 2, has_aux=True)(
-            inside
+            with_value(vector, problem.inside(vector))
         )
-        weights = problem.tally.weight * jnp.exp(logs + self.log_ways)
+        return problem.tally.weight * jnp.exp(logs + self.log_ways), scores
+
+    def information(self, vector: Values) -> Values:
+        weights, scores = self.weighted_scores(vector)
         return scores.T @ (weights[:, None] * scores)
 
 

@@ -21,6 +21,8 @@ class Report(NamedTuple):
 def cell(value: Any) -> str:
     if isinstance(value, str):
         return value
+    if isinstance(value, int):
+        return f"{value:,}"
     if np.ndim(value):
         return np.array2string(np.asarray(value), precision=4, threshold=6, edgeitems=2).replace("\n", "")
     return "-" if value != value else f"{value:.6g}"

@@ -45,9 +45,7 @@ class Fit(Displayed):
     def _report(self) -> Report:
         batch = np.shape(self.status)
         estimates, errors = (
-            np.concatenate(
-                [np.reshape(values[name], (math.prod(batch), -1)) for name in self._parameters.names], 1
-            ).T
+            self._parameters.join(values).reshape(math.prod(batch), -1).T
             for values in (self.params, self.standard_errors)
         )
         labels, notes = self._parameters.labels, status_notes(self.status)

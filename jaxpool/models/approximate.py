@@ -111,7 +111,11 @@ class ApproxProblem(ClusteredProblem):
         steps, d = np.arange(1, self.most_pools)[None, None, :], correlation[None, :, None]
         # Rising products. The common factor 1 - d of their first terms is taken out, since it can be 0.
         first = jnp.stack([safe_log(chance[0, :, 0]), log_clean, 0 * log_clean])[:, :, None]
-        logs = jnp.concatenate([0 * first, first, safe_log(chance * (1 - d) + steps * d)], axis=2)
+        terms = chance * (1 - d) + steps * d
+        # Where pools are nearly always positive, the logarithm's derivatives would overflow.
+        tiny = jnp.logaddexp(first, jax.lax.stop_gradient(safe_log(steps * d)))
+        later = jnp.where(terms > 1e-100, jnp.log(jnp.maximum(terms, 1e-100)), tiny)
+        logs = jnp.concatenate([0 * first, first, later], axis=2)
         rising = jnp.cumsum(logs, axis=2)[
             np.arange(3)[:, None], kind[None, :], jnp.stack([positive, count - positive, count]).astype(int)
         ]

@@ -64,6 +64,12 @@ class Parameters:
         xp = namespace(parts)
         return xp.concatenate([xp.broadcast_to(x, shape + x.shape[-1:]) for x in parts.values()], axis=-1)
 
+    def join(self, params: Params) -> Values:
+        """The inverse of `unpack`, with no checks, so that it takes the NaN of a failed fit."""
+        first, xp = self.items[0], namespace(params)
+        batch = np.shape(params[first.name])[: np.ndim(params[first.name]) - len(first.shape)]
+        return xp.concatenate([xp.reshape(params[name], (*batch, -1)) for name in self.names], axis=-1)
+
     def unpack(self, vector: Values) -> dict[str, Values]:
         params, start = {}, 0
         for item in self.items:

@@ -73,6 +73,13 @@ def test_awkward_datasets_leave_their_neighbours_alone(name):
         assert fit.params["correlation"][[1, 2, 5]].tolist() == [0, 0, 0]
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_large_pools_that_all_agree(name):
+    fit = jp.fit(MODELS[name], jp.Pools.stack([jp.Pools(25, 10, [10] * 30), jp.Pools(100, 6, 0), PAPER[2]]))
+    assert fit.params["prevalence"][:2].tolist() == [1, 0]
+    assert fit.converged.all()
+
+
 def test_clusters_that_are_all_or_nothing_have_correlation_one():
     fit = jp.fit(jp.Clustered(), jp.Pools.stack([jp.Pools(10, 6, [0, 0, 0, 6]), PAPER[0], PAPER[2]]))
     assert fit.params["correlation"][0] == 1

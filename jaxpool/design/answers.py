@@ -1,0 +1,133 @@
+"""What the design functions share: costs, checks, and answers that state their assumptions."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.trees import Values
+from jaxpool.errors import InputError
+from jaxpool.inference.display import Displayed, Report
+from jaxpool.models.independent import Independent
+
+LARGEST_SIZE = 100_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Costs:
+    """The price of collecting an `individual`, of a `test`, and of visiting a `cluster`, in any one unit."""
+
+    individual: float = 0.0
+    test: float = 0.0
+    cluster: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, price in vars(self).items():
+            object.__setattr__(self, name, number(f"The cost of each {name}", price, 0, np.inf, strict=False))
+        if not (self.individual or self.test or self.cluster):
+            raise InputError("At least one cost must be above 0.")
+
+    def _of_pools(self, size: Values) -> Values:
+        return self.individual * size + self.test
+
+    def _statement(self) -> str:
+        return (
+            "Costs: "
+            + ", ".join(f"{price:g} for each {name}" for name, price in vars(self).items() if price)
+            + "."
+        )
+
+
+def check_costs(costs: Any) -> Costs:
+    if isinstance(costs, Costs):
+        return costs
+    raise InputError(f"costs must be a Costs(individual=..., test=..., cluster=...), but is {costs!r}.")
+
+
+def pool_costs(costs: Any) -> Costs:
+    """By default only tests cost anything."""
+    costs = Costs(test=1) if costs is None else check_costs(costs)
+    if costs.cluster:
+        raise InputError("Independent pools have no cluster to pay for. Use best_cluster_design.")
+    return costs
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Answer(Displayed):
+    """Prints its single values, and then what it assumes."""
+
+    assumptions: tuple[str, ...]
+
+    def _shown(self) -> dict[str, Any]:
+        fields = (
+            field.name for field in dataclasses.fields(self) if field.repr and field.name != "assumptions"
+        )
+        return {name: getattr(self, name) for name in fields if getattr(self, name) is not None}
+
+    def _record(self) -> dict[str, Any]:
+        """As one row of a table."""
+        row = {}
+        for name, value in self._shown().items():
+            row |= (
+                dict(zip((f"{name}_from", f"{name}_to"), value, strict=True))
+                if isinstance(value, tuple)
+                else {name: value}
+            )
+        return row | {"assumptions": " ".join(self.assumptions)}
+
+    def _report(self) -> Report:
+        rows = [(name.replace("_", " "), x) for name, x in self._record().items() if not isinstance(x, str)]
+        notes = [f"Warning: {self._shown()['warning']}"] if "warning" in self._shown() else []
+        title = (self.__doc__ or "").partition(".")[0]
+        return Report(
+            title, ("", "value"), rows, [*notes, "Assumptions:", *(f"- {x}" for x in self.assumptions)]
+        )
+
+
+def number(name: str, value: Any, lower: float = 0, upper: float = 1, *, strict: bool = True) -> float:
+    """One plain number, by default a probability that is neither 0 nor 1."""
+    return float(checks.single(name, checks.between(name, value, lower, upper, strict=strict)))
+
+
+def sizes_up_to(largest: Any) -> Values:
+    largest = checks.count("largest_size", largest)
+    checks.require(
+        np.asarray(largest <= LARGEST_SIZE), "largest_size", largest, f"must be at most {LARGEST_SIZE:,}"
+    )
+    return np.arange(1, largest + 1)
+
+
+def one_assay(assay: Assay | None) -> Assay:
+    assay = Independent(assay).assay
+    if not assay._uniform:
+        raise InputError("A design needs an assay with one sensitivity and one specificity.")
+    return assay
+
+
+def assay_statement(assay: Assay) -> str:
+    if assay._perfect:
+        return "The test never errs."
+    accuracy = f"sensitivity {assay.sensitivity.item():g} and specificity {assay.specificity.item():g}"
+    return f"The test has {accuracy}, both known, " + (
+        "at every pool size." if assay.dilution is None else "with dilution."
+    )
+
+
+def population_statement(prevalence: float, correlation: float = 0) -> str:
+    if correlation == 0:
+        return f"Individuals are independent, with prevalence {prevalence:g}."
+    return (
+        f"Cluster prevalences are beta-distributed with mean {prevalence:g} and correlation {correlation:g}, "
+        "and the analysis estimates both."
+    )
+
+
+def check_shares(shares: Any, length: int | None = None) -> Values:
+    shares = np.atleast_1d(checks.probability("shares", shares))
+    if shares.ndim > 1 or len(shares) != (length or len(shares)) or abs(shares.sum() - 1) > 1e-6:
+        raise InputError(
+            f"shares must be {length or 'some'} numbers that sum to 1, but are {shares.tolist()}."
+        )
+    return shares / shares.sum()

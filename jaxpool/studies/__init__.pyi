@@ -1,0 +1,2 @@
+from .estimators import Estimator as Estimator
+from .running import run as run

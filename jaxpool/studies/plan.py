@@ -1,0 +1,176 @@
+"""A study laid out as scenarios, and the work for a range of one scenario's replicates."""
+
+import dataclasses
+import hashlib
+import inspect
+import itertools
+import json
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpool.core.trees import Values
+from jaxpool.errors import InputError
+from jaxpool.inference.simulation import draw
+from jaxpool.models.base import Model, check_model
+from jaxpool.protocols.base import Data, check_data
+from jaxpool.protocols.pools import Pools
+from jaxpool.studies import metrics
+from jaxpool.studies.estimators import Estimator, Findings, FunctionEstimator
+
+MOST_OUTCOMES = 5_000_000
+
+
+class Scenario(NamedTuple):
+    values: dict[str, Any]
+    model: Model
+    vector: Values
+    design: Data
+    null: float | None
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.values.items())
+
+    def stream(self) -> tuple[int, int]:
+        """From the values and not the position, so that other scenarios can come and go."""
+        digest = hashlib.sha256(json.dumps(self.values, sort_keys=True, default=str).encode()).digest()
+        return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
+
+
+class Task(NamedTuple):
+    scenario: int
+    start: int
+    stop: int
+
+
+class Outcome(NamedTuple):
+    task: Task
+    sums: Values  # (estimators, metrics.SUMS)
+    errors: dict[str, str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    scenarios: list[Scenario]
+    estimators: dict[str, Estimator | FunctionEstimator]
+    parameter: str
+    reference: str | None
+    alpha: float
+    replicates: int | None  # None lists every outcome
+    seed: Values
+    generator: str
+
+    def datasets(self, scenario: Scenario) -> int:
+        return count_outcomes(scenario) if self.replicates is None else self.replicates
+
+    def truth(self, scenario: Scenario) -> float:
+        return float(scenario.vector[scenario.model._parameters.index(self.parameter)])
+
+    def work(self, task: Task) -> Outcome:
+        """Every estimator sees the same datasets. One that raises does not stop the others."""
+        scenario, found, errors = self.scenarios[task.scenario], {}, {}
+        data, weights = self._data(scenario, np.arange(task.start, task.stop))
+        for name, estimator in self.estimators.items():
+            try:
+                found[name] = estimator._apply(data, self.parameter, scenario.null)
+            except Exception as error:
+                found[name], errors[name] = Findings(np.full(len(weights), np.nan)), _summary(error)
+        reference = None if self.reference is None else found[self.reference]
+        context = weights, self.truth(scenario), scenario.null, self.alpha
+        return Outcome(
+            task, np.stack([metrics.sums(each, reference, *context) for each in found.values()]), errors
+        )
+
+    def _data(self, scenario: Scenario, numbers: Values) -> tuple[Data, Values]:
+        model, design = scenario.model, scenario.design
+        if self.replicates is None:
+            assert isinstance(design, Pools)
+            radix = design.count + 1
+            data = design._with_results(numbers[:, None] // (np.cumprod(radix) // radix) % radix)
+            return data, np.exp(model.log_likelihood(model._parameters.unpack(scenario.vector), data))
+        key = jax.random.wrap_key_data(self.seed, impl=self.generator)
+        for word in scenario.stream():
+            key = jax.random.fold_in(key, word)
+        return design._with_results(draw(model, scenario.vector, design, key, numbers)), np.ones(len(numbers))
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def count_outcomes(scenario: Scenario) -> int:
+    if not isinstance(scenario.design, Pools):
+        raise InputError("Exact results are for Pools. For other protocols give replicates and a key.")
+    outcomes = math.prod((scenario.design.count + 1).tolist())
+    if outcomes > MOST_OUTCOMES:
+        raise InputError(
+            f"The scenario {scenario} has about 10^{math.log10(outcomes):.0f} outcomes, and exact results can "
+            f"list {MOST_OUTCOMES:,}. Put pools of one size in one row, or give replicates and a key."
+        )
+    return outcomes
+
+
+def lay_out(model: Any, design: Any, scenarios: Any, null: float | None) -> list[Scenario]:
+    make_model, make_design, laid = _Maker("model", model, Model), _Maker("design", design, Data), []
+    for values in _rows(scenarios):
+        generating = check_model(make_model(values))
+        names = generating._parameters.names
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"Each scenario must give {missing[0]}, a parameter of {generating!r}.")
+        if unused := set(values) - {*names, "null", *make_model.takes(values), *make_design.takes(values)}:
+            raise InputError(
+                f"The scenarios give {sorted(unused)}, which neither {generating!r} nor a design or model "
+                "function takes."
+            )
+        vector = generating._parameters.pack({name: values[name] for name in names})
+        data = generating._check(check_data(make_design(values))._design_only())
+        if data.batch_shape or vector.ndim > 1:
+            raise InputError("A scenario must have one design and one value of each parameter, not a batch.")
+        laid.append(Scenario(values, generating, vector, data, values.get("null", null)))
+    return laid
+
+
+def _rows(scenarios: Any) -> list[dict[str, Any]]:
+    if isinstance(scenarios, Mapping):
+        levels = [[x] if isinstance(x, str) or not np.iterable(x) else list(x) for x in scenarios.values()]
+        rows = [dict(zip(scenarios, row, strict=True)) for row in itertools.product(*levels)]
+    else:
+        rows = scenarios.to_dict("records") if hasattr(scenarios, "to_dict") else scenarios
+    if not isinstance(rows, list | tuple) or not rows or not all(isinstance(row, Mapping) for row in rows):
+        raise InputError(
+            "scenarios must be a dict of lists, a list of dicts or a DataFrame, and not be empty."
+        )
+    return [{name: x.tolist() if hasattr(x, "tolist") else x for name, x in row.items()} for row in rows]
+
+
+class _Maker:
+    """Calls a function with those of a scenario's values that it takes, once for each distinct set."""
+
+    def __init__(self, name: str, given: Any, kind: type):
+        self.name, self.given = name, given
+        self.function: Callable[..., Any] | None = (
+            given if callable(given) and not isinstance(given, kind) else None
+        )
+        self.made: dict[str, Any] = {}
+
+    def takes(self, values: dict[str, Any]) -> dict[str, Any]:
+        if self.function is None:
+            return {}
+        arguments = inspect.signature(self.function).parameters
+        if any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
+            return values
+        for name, argument in arguments.items():
+            if name not in values and argument.default is argument.empty:
+                raise InputError(f"The {self.name} function takes {name}, which the scenarios do not give.")
+        return {name: value for name, value in values.items() if name in arguments}
+
+    def __call__(self, values: dict[str, Any]) -> Any:
+        if self.function is None:
+            return self.given
+        arguments = self.takes(values)
+        if (key := repr(arguments)) not in self.made:
+            self.made[key] = self.function(**arguments)
+        return self.made[key]

@@ -1,0 +1,173 @@
+"""Run a study, and report it."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpool.bayes.progress import Progress
+from jaxpool.core import checks
+from jaxpool.core.precision import in_float64
+from jaxpool.errors import InputError, Notice
+from jaxpool.studies import executors, metrics
+from jaxpool.studies.estimators import Estimator, as_estimator
+from jaxpool.studies.ledger import Ledger
+from jaxpool.studies.plan import Plan, lay_out
+
+_CHUNK_ELEMENTS, _LARGEST_CHUNK = 2**21, 2**15
+_COLUMNS = {
+    "estimator",
+    "replicates",
+    "error",
+    *metrics.summarise(np.zeros(len(metrics.SUMS)), 0, exact=True),
+}
+
+
+@in_float64
+def run(
+    model: Any,
+    design: Any,
+    *,
+    scenarios: Any,
+    estimators: Mapping[str, Any],
+    replicates: int = 1000,
+    key: Any = None,
+    exact: bool = False,
+    parameter: str = "prevalence",
+    reference: str | None = None,
+    null: float | None = None,
+    alpha: float = 0.05,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk: int | None = None,
+    devices: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Apply estimators to the same simulated datasets, in each of several scenarios.
+
+    One key gives the same results, up to rounding, whatever the chunks, devices, workers or interruptions.
+
+    Args:
+        model: The model that generates the data, or a function that makes it from a scenario's values.
+        design: `Pools`, `Arrays` or `Retests`, or a function that makes them from a scenario's values.
+        scenarios: A dict of lists, whose every combination is run; or a list of dicts, or a DataFrame. Each
+            gives the model's parameters and the arguments of those functions, and may give a `null`.
+        estimators: By name: a model (for its MLE), an `Estimator`, or a JAX function of one dataset. A function
+            returns a number, a result such as an `Interval`, or a dict with some of the keys `estimate`,
+            `lower`, `upper`, `p_value` and `status`.
+        replicates: Datasets for each scenario.
+        key: A `jax.random.key`, or a whole-number seed.
+        exact: Weight every possible outcome of `Pools` by its probability, in place of simulating.
+        parameter: The parameter that is estimated.
+        reference: The estimator that `relative_mse` divides by.
+        null: The value for `rejection_rate`. An estimator with no test rejects when its interval excludes it.
+        alpha: The size at which a p-value rejects.
+        checkpoint: A file in which finished work is kept, and from which the same study resumes.
+        chunk: Replicates held in memory at a time by each thread or worker.
+        devices: JAX devices to spread each chunk over. The default is all local ones.
+        client: A `dask.distributed.Client` whose workers do the work.
+        progress: Whether to show a bar. By default a long run shows one in a terminal or a notebook.
+
+    Returns:
+        A row for each scenario and estimator: `bias`, `relative_bias`, `mse`, `relative_mse`, `coverage`,
+        `width` and `rejection_rate`, each with its Monte Carlo standard error as `<name>_se`; the counts
+        `boundary`, `failed`, `no_interval` and `no_test` (probabilities if `exact`); and any `error`.
+    """
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise InputError(
+            "estimators must be a dict from names to estimators, such as {'mle': Independent()}."
+        )
+    key = checks.random_key(0 if exact else key, "A study")
+    plan = Plan(
+        lay_out(model, design, scenarios, null),
+        {name: as_estimator(name, given) for name, given in estimators.items()},
+        parameter,
+        None if reference is None else checks.choice("reference", reference, estimators),
+        float(checks.single("alpha", checks.probability("alpha", alpha, strict=True))),
+        None if exact else checks.count("replicates", replicates),
+        np.asarray(jax.random.key_data(key)),
+        str(jax.random.key_impl(key)),
+    )
+    _check(plan, devices, client)
+    chunks = [
+        _chunk(each.design._width) if chunk is None else checks.count("chunk", chunk)
+        for each in plan.scenarios
+    ]
+    ledger = Ledger(plan, None if checkpoint is None else Path(checkpoint).expanduser())
+    tasks = list(ledger.remaining(chunks))
+    outcomes = (
+        executors.run_here(plan, tasks, devices)
+        if client is None
+        else executors.run_on_cluster(plan, tasks, client)
+    )
+    with (
+        Progress("Study", sum(task.stop - task.start for task in tasks), progress) as bar,
+        contextlib.closing(outcomes),
+    ):
+        for outcome in outcomes:
+            ledger.add(outcome)
+            bar.advance(outcome.task.stop - outcome.task.start)
+    if tasks:
+        ledger.save()
+    return _report(plan, ledger)
+
+
+def _chunk(width: int) -> int:
+    return min(_LARGEST_CHUNK, max(16, _CHUNK_ELEMENTS // width))
+
+
+def _check(plan: Plan, devices: Any, client: Any) -> None:
+    if devices is not None and client is not None:
+        raise InputError("Give devices or a client, not both. Each worker uses all of its own devices.")
+    if devices is not None and not (
+        np.iterable(devices) and devices and all(isinstance(x, jax.Device) for x in devices)
+    ):
+        raise InputError(f"devices must be a list from jax.devices(), but is {devices!r}.")
+    tested = [name for name, each in plan.estimators.items() if isinstance(each, Estimator) and each.test]
+    for scenario in plan.scenarios:
+        plan.truth(scenario)
+        plan.datasets(scenario)
+        if scenario.null is not None:
+            checks.single("null", checks.between("null", scenario.null, -np.inf, np.inf))
+        elif tested:
+            raise InputError(
+                f"Estimator {tested[0]!r} has a test, so give null=, or a null in each scenario."
+            )
+        if clash := _COLUMNS & set(scenario.values):
+            raise InputError(f"The scenarios use the name {clash.pop()!r}, which is a column of the results.")
+
+
+def _report(plan: Plan, ledger: Ledger) -> pd.DataFrame:
+    rows, totals, exact = [], ledger.sums + ledger.unsaved, plan.replicates is None
+    troubles: dict[tuple[str, str], list[str]] = {}
+    for i, scenario in enumerate(plan.scenarios):
+        for j, name in enumerate(plan.estimators):
+            row, error = (
+                metrics.summarise(totals[i, j], plan.truth(scenario), exact=exact),
+                ledger.errors.get((i, name)),
+            )
+            rows.append(
+                scenario.values | {"estimator": name, "replicates": plan.replicates} | row | {"error": error}
+            )
+            if error is not None:
+                troubles.setdefault((name, f"raised {error}"), []).append(f"({scenario})")
+            elif row["failed"]:
+                amount = (
+                    f"probability {row['failed']:.3g}" if exact else f"{row['failed']} of {plan.replicates}"
+                )
+                troubles.setdefault((name, _FAILED), []).append(f"({scenario}: {amount})")
+    for (name, what), places in troubles.items():
+        more = f" and {len(places) - 5} more" if len(places) > 5 else ""
+        warnings.warn(f"Estimator {name!r}, in {', '.join(places[:5])}{more}: {what}", Notice, stacklevel=4)
+    return pd.DataFrame(rows)
+
+
+_FAILED = (
+    "it returned NaN or its fit failed. Those datasets are counted in 'failed', and left out of bias and MSE."
+)
