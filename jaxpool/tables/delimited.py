@@ -46,6 +46,10 @@ def read_delimited(data: bytes, wanted: Sequence[str], every: bool) -> Table:
     except _BadQuote:  # spaces after a closing quote are the one harmless cause
         data = re.sub(b'" +(?=[%b\r\n]|\\Z)' % re.escape(delimiter.encode()), b'"', data)
         columns, lines = _collect(_body(data, delimiter, start, len(header.names)), header, kept)
+    if len(header.names) == 1 and len(lines) and (gaps := int(lines[-1] - lines[0]) + 1 - len(lines)):
+        notify(
+            f"Left out {plural(gaps, 'empty line')}. With one column, each could be a pool with no result."
+        )
     decimal = shown_decimal(cell for _, cells in head[header.offset + 1 :] for cell in cells)
     return Table(header.names, columns, lines, "line", delimiter, decimal)
 
@@ -103,7 +107,7 @@ def _body(data: bytes, delimiter: str, start: int, width: int) -> Iterator[Chunk
                 yield _tidy(rows, line, width, delimiter, short)
     except csv.Error as error:
         line += sum(map(_height, rows))
-        raise _BadQuote(f"Line {line} has a quotation mark that is not closed properly ({error}).") from None
+        raise _BadQuote(f"Line {line} has a quotation mark out of place, or a huge cell ({error}).") from None
     if short:
         notify(
             f"{plural(len(short), 'row')} had fewer cells than the header (line {listed(short)}). "

@@ -4,6 +4,7 @@ from jaxpool.errors import InputError
 
 POOL_SIZE = 1_000_000
 POOLS_IN_A_ROW = 1_000_000_000
+INDIVIDUALS = 10**15  # in all, so that every total is exact in float64
 ROWS = 10_000_000
 BYTES = 2**30
 SHEET_CELLS = 100_000_000  # a sheet is held as a rectangle, so one far-off cell could exhaust the memory

@@ -14,6 +14,8 @@ from jaxpool.assay import Assay
 from jaxpool.errors import InputError
 from jaxpool.protocols.retests import Retests
 from jaxpool.tables.batches import Groups, examples, number_pairs, size_classes, split
+from jaxpool.tables.dates import PERIODS
+from jaxpool.tables.messages import notify
 from jaxpool.tables.numbers import MISSING
 from jaxpool.tables.survey import Survey
 from jaxpool.tables.table import Column, Table, key_of
@@ -118,6 +120,8 @@ def group_tests(survey: Survey, assay: Assay) -> RetestGroups:
         _refuse(survey, rows[unit != unit[np.unique(block, return_index=True)[1]][block]], _TWO_CLUSTERS)
         clusters = np.bincount(group[examples(unit)], minlength=groups)
         place = unit - (np.cumsum(clusters) - clusters)[group]
+    if survey.labels.columns[:1].isin(PERIODS).any() and len({x for _, x in ids}) < len(ids):
+        notify("Some ids are in several groups, and count once in each. Date a retest as its pool is dated.")
     individuals = np.bincount([owner for owner, _ in ids], minlength=groups)
     blocks = _blocks(tests, result, block, group, place, groups)
     return RetestGroups(np.bincount(group, minlength=groups), individuals, clusters, blocks)

@@ -50,7 +50,7 @@ def read_numbers(table: Table, column: Column, decimal: str | None, *, whole: bo
         return column.spread([parse(cell, decimal) for cell in column.cells], float)
     point, comma = (np.array([parse(cell, mark) for cell in column.cells], float) for mark in ".,")
     used = column.occurrences() > 0
-    doubtful = used & (abs(point - comma) > 0)
+    doubtful = used & ((point < comma) | (point > comma))
     if doubtful.any():
         cells = [column.cells[i] for i in np.flatnonzero(used & ~(np.isnan(point) & np.isnan(comma)))]
         marks = {"." if "." in key_of(column.cells[i]) else "," for i in np.flatnonzero(doubtful)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpool.errors import InputError
-from jaxpool.tables.messages import listed, quoted
+from jaxpool.tables.messages import listed, notify, quoted
 from jaxpool.tables.numbers import MISSING, read_numbers
 from jaxpool.tables.table import Column, Table, key_of
 
@@ -46,6 +46,8 @@ def read_results(
         dashes = column.spread([word == "-" for word in words], bool) & ~empty
         rule = "With no '+' in the column, a dash could mean no result. Give --negative=- or --ignore=-."
         table.refuse(dashes, column, rule)
+    elif present == {"-"} and "-" not in declared:
+        notify(f"Every result in {quoted(column.name)} is a dash, which was read as negative.")
     return values, worded
 
 

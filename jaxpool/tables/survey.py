@@ -110,7 +110,8 @@ def read_survey(source: Any, reading: Reading) -> Survey:
     _mention_left_out(table, empty, ~empty & ~tested, positive)
     group, labels = combine([read_labels(column) for column in _distinct(grouping)], len(table))
     cluster = None if reading.cluster is None else _clusters(table, reading.cluster, tested)
-    caught = np.where(empty, 0, size * count)
+    with np.errstate(invalid="ignore", over="ignore"):  # the cells of rows left out can hold anything
+        caught = np.where(empty, 0, size * count)
     size, count, positive = (np.where(tested, x, 0).astype(np.int64) for x in (size, count, positive))
     return _without_untested(
         Survey(table, labels, group, size, count, positive, cluster, caught, members), empty
@@ -196,6 +197,9 @@ def _pools(table: Table, reading: Reading) -> tuple[np.ndarray, np.ndarray, np.n
     table.refuse((positive > 0) & (size == 0), column, "A pool of size 0 cannot be positive.")
     table.refuse(positive > count, column, _ABOVE_ONE if reading.count is None else _ABOVE_COUNT)
     table.refuse(worded & (positive > 0) & (count > 1), column, _WORD_FOR_MANY)
+    tested = given & (size > 0) & (count > 0)
+    if size[tested] @ count[tested] > limits.INDIVIDUALS:
+        raise InputError(f"The table has more individuals than the limit of {limits.INDIVIDUALS:,}.")
     if members is None:
         mention_unlabelled_total(table, size if reading.count is None else count, positive)
     return size, count, positive, members

@@ -81,7 +81,8 @@ class Table:
         return dataclasses.replace(self, columns=columns, places=self.places[rows])
 
     def column(self, name: Any, flag: str) -> Column:
-        found = positions(self.names, name)
+        # An unset shell variable must not choose a column that has no name.
+        found = positions(self.names, name) if text_of(name) else []
         if len(found) > 1:
             numbers = listed([position + 1 for position in found])
             raise InputError(f"{flag}: columns {numbers} are all named {quoted(name)}. Rename all but one.")

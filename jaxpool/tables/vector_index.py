@@ -61,7 +61,7 @@ def _by_species(survey: Survey, name: Any) -> tuple[Survey, np.ndarray]:
 
 def _abundance(survey: Survey, reading: Reading) -> np.ndarray:
     """Individuals a trap night. Empty traps, and catches that have no result, count."""
-    table, known = survey.table, survey.caught >= 0
+    table, known = survey.table, np.isfinite(survey.caught) & (survey.caught >= 0)
     nights = amounts(table, reading.trap_nights, "--trap-nights", reading.decimal, whole=False)
     check_amounts(table, reading.trap_nights, "--trap-nights", nights, known, "Trap nights", np.inf)
     caught, nights = (survey.total(np.where(known, x, 0)) for x in (survey.caught, nights))

@@ -79,6 +79,8 @@ def test_codes_and_counts():
     assert results(0, 1, "-", negative="-") == [0, 1, 0]
     assert results(0, 3, "neg", count=3) == [0, 3, 0]
     assert results("pos", "", negative="") == [1, 0]
+    with pytest.warns(Notice, match="is a dash"):
+        assert results("-", "-") == [0, 0]
     with notices() as said:
         assert results("pos", "") == [1]
     assert '--negative ""' in said[1]

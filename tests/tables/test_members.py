@@ -89,3 +89,10 @@ def test_forms_of_a_list(cell):
 def test_refusals(body, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.estimate(stream("ids,result\n" + body), **COLUMNS, **options)
+
+
+def test_a_retest_in_another_period_is_mentioned():
+    text = "ids,day,result\n1;2,2024-01-31,1\n1,2024-02-01,1\n"
+    survey = read_survey(stream(text), Reading(date="day", period="month", **COLUMNS))
+    with pytest.warns(jp.Notice, match="several groups"):
+        assert list(members.group_tests(survey, jp.Assay()).individuals) == [2, 1]

@@ -118,6 +118,9 @@ def test_encoding_overrides():
         (CLEAN.replace("25", "1000001"), {}, "line 4.*limit of 1,000,000"),
         (CLEAN, {"size": 10**7}, "limit of 1,000,000"),
         (CLEAN, {"size": 0}, "above 0"),
+        (CLEAN, {"size": 10**6, "count": 10**9}, "more individuals than the limit"),
+        (",size,result\n1,5,0\n", {"count": ""}, "no column ''"),
+        (CLEAN.replace("25", "1e999"), {}, "in line 4"),
         (CLEAN, {"size": "2.5"}, "whole number"),
         (CLEAN.replace("1200", "1.200"), {}, "'1.200' in line 3.*--decimal"),
         (SEMICOLONS.replace("1200", "1,000"), {}, "'1,000' in line 3.*--decimal"),
@@ -151,6 +154,11 @@ def test_short_rows_and_possible_totals_are_kept_with_a_notice():
         assert len(rows("site,size,result\na,5,1\nb,5,0\nc,5,0\nd,5,0\n,20,1\n")) == 5
     with pytest.warns(Notice, match="Kept lines 2, 3"):
         assert len(rows("site,size,result\nTotal,5,1\nTotal,5,0\n")) == 2
+
+
+def test_a_file_of_one_column_mentions_its_empty_lines():
+    with pytest.warns(Notice, match="1 empty line"):
+        assert rows("result\n1\n\n0\n\n", size=5) == [(5, 1), (5, 0)]
 
 
 def test_a_column_may_be_named_like_a_result():
