@@ -2,6 +2,7 @@
 
 from benchmarks import harness  # isort: skip
 
+import jax
 import numpy as np
 
 import jaxpool as jp
@@ -32,11 +33,15 @@ def exact_against_simulated():
             break
         replicates *= 2
     slow = harness.best(lambda: jp.simulated_mle(model, data, key=0, replicates=replicates), repeats=3)
-    fast = harness.best(lambda: jp.fit(model, data), repeats=200)
-    note = f"{1e3 * fast:.2f} ms against {slow:.2f} s"
-    harness.report(
-        "exact MLE of 100 arrays over simulated to 1%", slow / fast, "times", at_least=1000, note=note
-    )
+    times = {"a plain call": harness.best(lambda: jp.fit(model, data), repeats=200)}
+    with jax.enable_x64(True):
+        compiled = jax.jit(lambda data: jp.fit(model, data))
+        times["under jit"] = harness.best(lambda: jax.block_until_ready(compiled(data)), repeats=200)
+    for name, fast in times.items():
+        note = f"{1e3 * fast:.2f} ms against {slow:.2f} s"
+        harness.report(
+            f"exact MLE of 100 arrays over simulated, {name}", slow / fast, "times", at_least=1000, note=note
+        )
 
 
 def counting_against_exact():

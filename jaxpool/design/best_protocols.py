@@ -21,7 +21,7 @@ _LARGEST = {
     3: 1000,
     4: 128,
     5: 48,
-    6: 32,
+    6: 40,
 }  # first pools that a search covers in seconds
 
 
@@ -184,8 +184,13 @@ def _most_informative(p: float, assay: Assay | None, stages: int, sizes: list[in
     protocols = [HierarchicalTesting(split) for size in sizes for split in _equal_splits(size, stages)]
     if not protocols:
         raise InputError(f"None of the sizes can be split equally over {stages} stages. Give larger sizes.")
-    information = hierarchy_information(p, assay, stages)
-    return max(
-        protocols,
-        key=lambda each: information(each) / operating_characteristics(each, p, assay=assay).expected_tests,
-    )
+    information, most, best = hierarchy_information(p, assay, stages), -np.inf, protocols[0]
+    for cost, protocol in sorted(
+        ((_cost(x, p, assay, "tests"), x) for x in protocols), key=lambda pair: pair[0]
+    ):
+        if 1 / (p * (1 - p) * cost) <= most:  # even knowing every status would not be enough
+            break
+        per_test = information(protocol) / (cost * protocol.individuals)
+        if per_test > most:
+            most, best = per_test, protocol
+    return best

@@ -17,9 +17,15 @@ from jaxpool.core import checks
 from jaxpool.core.logs import log_factorial
 from jaxpool.core.trees import Values, is_traced, namespace, round_up, sum_by
 from jaxpool.errors import InputError
-from jaxpool.protocols.array_tally import LONGEST_SIDE, ArrayBlocks, line_tables, with_master
+from jaxpool.protocols.array_tally import (
+    LONGEST_SIDE,
+    ArrayBlocks,
+    ArrayPolynomials,
+    line_tables,
+    with_master,
+)
 from jaxpool.protocols.base import Outcomes
-from jaxpool.protocols.blocks import BlockTally, Layout, pad_to
+from jaxpool.protocols.blocks import Blocks, BlockTally, Layout, pad_to
 from jaxpool.protocols.pool_layout import MOST_OUTCOMES, TRACED_CAPACITY
 
 
@@ -89,10 +95,13 @@ class ArrayLayout(Layout):
     def tally(self, codes: Values, count: Values, assay: Assay, cluster: Values) -> BlockTally:
         rows, columns, kind = self.tables(assay)
         stride, padded = self.shape[1] + 2, round_up(self.width, 2)
-        if len(rows) * self.codes <= 128 or 2 * stride * len(rows) <= padded:  # then list every result
-            part, blocks = ArrayBlocks(rows[None], columns[None]), len(rows) * self.codes
-            block = kind[None] * self.codes + codes
-        else:
+        blocks, block = len(rows) * self.codes, kind[None] * self.codes + codes
+        part: Blocks | None = ArrayPolynomials.of(rows, columns) if len(rows) <= 4 else None
+        if part is None and (
+            blocks <= 128 or 2 * stride * len(rows) <= padded
+        ):  # listing every result is cheap
+            part = ArrayBlocks(rows[None], columns[None])
+        if part is None:
             xp = namespace(codes, rows)
             seen = (
                 xp.asarray(rows)[kind[None], codes // stride],

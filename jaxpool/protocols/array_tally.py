@@ -4,6 +4,7 @@ The numbers of truly positive rows and columns come first. Each then passes thro
 """
 
 import functools
+import itertools
 import math
 
 import jax
@@ -15,6 +16,8 @@ from jaxpool.core.trees import Values, is_traced, namespace, pytree, static
 from jaxpool.protocols.blocks import log_of, log_sum
 
 LONGEST_SIDE = 48
+_SMALL = 400  # individuals
+_MILD = -300  # a log-probability whose square, which second derivatives divide by, does not underflow
 
 
 def log_covered(risk: Risk, rows: int, columns: int) -> Values:
@@ -106,6 +109,46 @@ class ArrayBlocks:
         true = log_true_counts(log_covered(risk, *shape), risk.log_negative, *shape)
         half = log_sum(true[:, None, None] + self.columns[None, :, :, None], 4)
         return log_sum(half[:, :, None] + self.rows[None, :, :, None], 4).reshape(len(true), -1)
+
+
+@functools.lru_cache(64)
+def _arrangements(rows: int, columns: int) -> Values:
+    """The ways to place S positives in exactly i rows and j columns, with axes (S, i, j)."""
+    i, j = np.arange(rows + 1)[:, None], np.arange(columns + 1)[None, :]
+    ways = np.zeros((rows * columns + 1, rows + 1, columns + 1))
+    ways[0, 0, 0] = 1
+    for placed, (old, new) in enumerate(itertools.pairwise(ways)):
+        new += old * np.maximum(i * j - placed, 0)
+        new[1:] += (old * (rows - i) * j)[:-1]
+        new[:, 1:] += (old * i * (columns - j))[:, :-1]
+        new[1:, 1:] += (old * (rows - i) * (columns - j))[:-1, :-1]
+        new /= placed + 1
+    return ways
+
+
+@pytree
+class ArrayPolynomials:
+    """The blocks of `ArrayBlocks` as sums of W_S p^S (1 - p)^(N - S), which is one matrix product."""
+
+    weights: Values  # (S, block)
+
+    @classmethod
+    def of(cls, rows: Values, columns: Values) -> "ArrayPolynomials | None":
+        """For small arrays and a known assay under which no result is too unlikely to do without logs."""
+        shape = rows.shape[2] - 1, columns.shape[2] - 1
+        if is_traced(rows, columns) or shape[0] * shape[1] > _SMALL or rows.min() + columns.min() < _MILD:
+            return None
+        weights = np.exp(rows)[None] @ _arrangements(*shape)[:, None] @ np.exp(columns).swapaxes(1, 2)[None]
+        return cls(weights.reshape(1, len(weights), -1))
+
+    @property
+    def cost(self) -> int:
+        return sum(self.weights.shape[-2:])
+
+    def log_probabilities(self, risk: Risk) -> Values:
+        positives = np.arange(len(self.weights) * 1.0)[None, :]
+        kernels = risk.log_positive[:, None] * positives + risk.log_negative[:, None] * positives[:, ::-1]
+        return jnp.log(jnp.exp(kernels) @ self.weights)
 
 
 @pytree

@@ -6,7 +6,7 @@ cells. A *block* is a set of cells that tests connect, and blocks with the same 
 
 import contextlib
 import functools
-from collections import defaultdict
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -38,46 +38,45 @@ class Record(Layout):
     things = "tests"
 
     def __init__(self, members: Any, cluster: Any = None, scheme: Any = None):
-        self.ids, self.tests = _encode_members(members)
-        self.width, self.scheme = len(self.tests), scheme
+        self.ids, self.members = _encode_members(members)
+        self.width, self.scheme = self.members.shape[0], scheme
         self.label(cluster)
         self._find_sites()
         self._find_blocks()
         self._find_clusters()
 
     def _fields(self) -> tuple[Any, ...]:
-        return self.tests, tuple(self.ids), self.scheme
+        return self.members.indices, self.members.indptr, tuple(self.ids), self.scheme
+
+    @functools.cached_property
+    def tests(self) -> list[list[int]]:
+        """Each test's members, as positions among the ids."""
+        members = self.members.indices.tolist()
+        return [members[start:end] for start, end in itertools.pairwise(self.members.indptr.tolist())]
 
     def _find_sites(self) -> None:
-        distinct = sorted(dict.fromkeys(self.tests), key=len, reverse=True)
-        memberships: list[list[int]] = [[] for _ in self.ids]
-        for number, members in enumerate(distinct):
-            for member in members:
-                memberships[member].append(number)
+        keys = _keys(self.members.indices, self.members.indptr)
+        pool, example = _number(keys, sorted(dict.fromkeys(keys), key=len, reverse=True))
+        held_by = self.members[example].T.tocsr().sorted_indices()
         # In this order the cells of nested pools are consecutive.
-        cells = {key: i for i, key in enumerate(sorted(set(map(tuple, memberships))))}
-        cell = [cells[tuple(key)] for key in memberships]
-        self.cell, self.cell_size = np.array(cell), np.bincount(cell)
-        self.pools: list[tuple[int, ...]] = []
-        site = {}
-        for members in distinct:
-            inside = tuple(sorted({cell[member] for member in members}))
-            site[members] = inside[0] if len(inside) == 1 else len(cells) + len(self.pools)
-            if len(inside) > 1:
-                self.pools.append(inside)
-        self.site = np.array([site[members] for members in self.tests])
-        self.cells, self.sites = len(cells), len(cells) + len(self.pools)
+        keys = _keys(held_by.indices, held_by.indptr)
+        self.cell, example = _number(keys, sorted(dict.fromkeys(keys)))
+        self.cell_size, self.cells = np.bincount(self.cell), len(example)
+        holds = held_by[example].T.tocsr().sorted_indices()
+        several = np.diff(holds.indptr) > 1
+        self.site = np.where(several, self.cells + several.cumsum() - 1, holds.indices[holds.indptr[:-1]])[
+            pool
+        ]
+        pools, self.sites = holds[several], self.cells + int(several.sum())
+        inside = np.append(np.arange(self.cells), pools.indices)
+        self.contents = incidence(inside, np.append(np.ones(self.cells, int), np.diff(pools.indptr)))
 
     def _find_blocks(self) -> None:
-        from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
-        sites = [(cell,) for cell in range(self.cells)] + self.pools
-        inside = np.fromiter((cell for cells in sites for cell in cells), int)
-        starts = np.cumsum([0, *map(len, sites)])
-        self.contents = csr_array((np.ones(len(inside)), inside, starts), (self.sites, self.sites))
-        self.blocks, component = connected_components(self.contents, directed=False)
-        self.contents = self.contents[:, : self.cells]
+        links = self.contents.copy()
+        links.resize(self.sites, self.sites)
+        self.blocks, component = connected_components(links, directed=False)
         first = np.unique(component[self.site], return_index=True)[1]
         self.block = np.argsort(np.argsort(first))[component]  # of each site, in the order of the first tests
         self.first_test = np.sort(first)
@@ -99,45 +98,84 @@ class Record(Layout):
 
     @functools.cached_property
     def groups(self) -> list[Group]:
-        order = np.argsort(self.block, kind="stable").tolist()
-        ends, sizes = np.cumsum(np.bincount(self.block)).tolist(), self.cell_size.tolist()
-        found = defaultdict(list)
-        for block, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
-            sites = order[start:end]
-            local = {site: i for i, site in enumerate(sites) if site < self.cells}
+        order, ends = np.argsort(self.block, kind="stable"), np.append(0, np.bincount(self.block).cumsum())
+        local = np.empty_like(order)
+        local[order] = np.arange(self.sites) - ends[self.block[order]]
+        contents = self.contents[order]
+        # A site is described by its size if it is a cell, and by its cells.
+        size = np.append(self.cell_size, np.zeros(self.sites - self.cells, int))[order]
+        described = np.insert(local[contents.indices], contents.indptr[:-1], -1 - size)
+        keys = _keys(described, contents.indptr[ends] + ends)
+        kind, example = _number(keys, list(dict.fromkeys(keys)))
+        groups = []
+        for block, blocks in zip(
+            example, np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1]), strict=True
+        ):
+            own = slice(ends[block], ends[block + 1])
+            starts, sizes = contents.indptr[own.start : own.stop + 1], size[own][size[own] > 0]
             pools = (
-                tuple(local[cell] for cell in self.pools[site - self.cells]) for site in sites[len(local) :]
+                local[contents.indices[a:b]].tolist() for a, b in itertools.pairwise(starts[len(sizes) :])
             )
-            found[Pattern(tuple(sizes[cell] for cell in local), tuple(pools))].append([block, *sites])
-        rows = {pattern: np.array(blocks) for pattern, blocks in found.items()}
-        return [Group(pattern, each[:, 0], each[:, 1:]) for pattern, each in rows.items()]
+            sites = order[ends[blocks][:, None] + np.arange(own.stop - own.start)]
+            groups.append(Group(Pattern(tuple(sizes.tolist()), tuple(map(tuple, pools))), blocks, sites))
+        return groups
 
 
-def _encode_members(members: Any) -> tuple[list[Any], tuple[tuple[int, ...], ...]]:
-    """The distinct ids, sorted if they can be, and each test's members as positions among them."""
-    tests = [_as_list(f"members[{t}]", test) for t, test in enumerate(_as_list("members", members))]
-    if not tests:
+def incidence(columns: Values, lengths: Values) -> Any:
+    """A sparse matrix of ones, from the columns of each row in turn."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(columns)), columns, np.append(0, np.cumsum(lengths))))
+
+
+def _keys(values: Values, starts: Values) -> list[bytes]:
+    """Runs of numbers as bytes, which sort as the runs do and give the garbage collector no work."""
+    whole = values.astype(">i4").tobytes()
+    return [whole[start:end] for start, end in itertools.pairwise((4 * starts.astype(int)).tolist())]
+
+
+def _number(keys: list[Any], distinct: list[Any]) -> tuple[Values, Values]:
+    """Each key's position among the distinct ones, and a key for each of those."""
+    position = dict(zip(distinct, itertools.count()))
+    number = np.fromiter(map(position.__getitem__, keys), int, len(keys))
+    example = np.empty(len(distinct), int)
+    example[number] = np.arange(len(keys))
+    return number, example
+
+
+def _encode_members(members: Any) -> tuple[list[Any], Any]:
+    """The distinct ids, sorted if they can be, and the matrix of tests by individuals."""
+    flat: list[Any] = []
+    lengths = []
+    for t, given in enumerate(_as_list("members", members)):
+        test = given if type(given) is list else _as_list(f"members[{t}]", given)
+        _check_test(t, test)
+        flat += test
+        lengths.append(len(test))
+    if not lengths:
         raise InputError("Retests needs at least one test.")
-    for t, test in enumerate(tests):
-        try:
-            repeats = len(set(test)) < len(test)
-        except TypeError:
-            raise InputError(
-                f"Member ids must be hashable and not traced, but test {t} has {test!r}."
-            ) from None
-        if repeats or not test:
-            raise InputError(
-                f"Test {t} lists a member twice: {test!r}." if test else f"Test {t} has no members."
-            )
-    ids = list(dict.fromkeys(member for test in tests for member in test))
+    ids = list(dict.fromkeys(flat))
     for member in ids:
-        if member is None or str(member) == "<NA>" or member != member:
-            t = next(t for t, test in enumerate(tests) if any(each is member for each in test))
+        if type(member) not in (int, str) and (member is None or str(member) == "<NA>" or member != member):
+            place = next(i for i, each in enumerate(flat) if each is member)
+            t = int(np.searchsorted(np.cumsum(lengths), place, "right"))
             raise InputError(f"Test {t} has a missing member id, {member!r}.")
     with contextlib.suppress(TypeError):
         ids = sorted(ids)
-    position = {member: i for i, member in enumerate(ids)}
-    return ids, tuple(tuple(sorted(position[member] for member in test)) for test in tests)
+    return ids, incidence(_number(flat, ids)[0], lengths).sorted_indices()
+
+
+def _check_test(number: int, members: list[Any]) -> None:
+    try:
+        distinct = len(set(members))
+    except TypeError:
+        raise InputError(
+            f"Member ids must be hashable and not traced, but test {number} has {members!r}."
+        ) from None
+    if not members:
+        raise InputError(f"Test {number} has no members.")
+    if distinct < len(members):
+        raise InputError(f"Test {number} lists a member twice: {members!r}.")
 
 
 def _as_list(name: str, items: Any) -> list[Any]:

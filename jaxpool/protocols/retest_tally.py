@@ -184,8 +184,8 @@ def _plan(record: Record, group: Group) -> tuple[trellis.Step, ...]:
     if steps is None:
         raise InputError(
             f"The pools linked to test {record.first_test[group.blocks[0]]}, which hold "
-            f"{group.pattern.individuals:,} individuals, overlap too much for the exact likelihood. The limit "
-            f"is {trellis.MOST_TRANSITIONS:,} terms, which covers an array of 12 x 12. Use the simulated "
-            "estimator, simulated_mle, or Arrays for the row and column results alone."
+            f"{group.pattern.individuals:,} individuals, overlap too much for the exact likelihood. The "
+            f"limit is {trellis.MOST_TRANSITIONS:,} terms, which covers an array of 12 x 12. Use the "
+            "simulated estimator, simulated_mle, or Arrays for the row and column results alone."
         )
     return steps

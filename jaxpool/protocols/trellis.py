@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpool.core.trees import Values
 from jaxpool.protocols import nesting
-from jaxpool.protocols.record import Pattern
+from jaxpool.protocols.record import Pattern, incidence
 
 MOST_TRANSITIONS = 2**22
 
@@ -54,11 +54,8 @@ def _greedy_orders(pattern: Pattern) -> Iterator[list[int]]:
 
 
 def _greedy_order(pools: list[tuple[int, ...]], cells: int) -> list[int]:
-    from scipy.sparse import csr_array
-
     remaining = np.array([len(pool) for pool in pools])
-    inside, starts = np.concatenate(pools), np.append(0, remaining.cumsum())
-    holds = csr_array((np.ones(len(inside)), inside, starts), (len(pools), cells))
+    holds = incidence(np.concatenate(pools), remaining)
     touches, held_by = (holds @ holds.T).tocsr(), holds.T.tocsr()
 
     def row(matrix: Values, index: int) -> Values:

@@ -83,6 +83,16 @@ def test_against_enumeration(master, p):
         assert probabilities(MODEL, negative, p) == pytest.approx(1 - expected.sum(), rel=1e-11)
 
 
+@pytest.mark.parametrize("accuracy", [(1.0, 1.0), (1.0, 0.9), (0.9, 1.0)])
+def test_assays_that_never_err_in_one_direction(accuracy):
+    expected = enumeration.array_table((2, 3), 0.2, *accuracy, accuracy)
+    rows, columns = np.nonzero(expected)
+    data = jp.Arrays((2, 3), rows[:, None], columns[:, None], master=1)
+    assert_allclose(
+        probabilities(jp.Independent(jp.Assay(*accuracy)), data, 0.2), expected[rows, columns], rtol=1e-11
+    )
+
+
 def test_each_entry_can_have_its_own_accuracy():
     entries = [
         (1, 2, 2, 0.9, 0.95),
