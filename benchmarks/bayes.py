@@ -14,6 +14,7 @@ import jaxpool as jp
 EXAMPLE = Path(__file__).parents[2] / "shared" / "data" / "SimpleExampleData.csv"
 PROBABILITIES = np.array([0.025, 0.5, 0.975])
 GROUPS = 5000
+PLAIN = ("sequential", "vectorized")  # NumPyro's ways to run chains on one core
 
 
 def villages():
@@ -24,7 +25,7 @@ def villages():
     return jp.Pools(rows.NumInPool, rows["size"], rows["sum"], rows.Village)
 
 
-def plain(pools, seed):
+def plain(pools, seed, chains):
     """A latent prevalence for each village, under jaxpool's default priors and NumPyro's default settings."""
     import jax
     import numpyro
@@ -45,7 +46,7 @@ def plain(pools, seed):
         num_warmup=1000,
         num_samples=1000,
         num_chains=4,
-        chain_method="sequential",
+        chain_method=chains,
         progress_bar=False,
     )
     sampler.run(jax.random.key(seed))
@@ -53,21 +54,21 @@ def plain(pools, seed):
 
 
 def run_once(method, seed):
-    """In a process of its own, so that compiling counts. Imports do not, for any contender."""
+    """In a process of its own, so that compiling counts. Imports do not. The time is the processor's."""
     import numpyro.infer  # noqa: F401
     import scipy.optimize  # noqa: F401
 
     from jaxpool.bayes import diagnostics, posterior
 
-    pools, start = villages(), time.perf_counter()
-    if method == "plain":
-        draws = plain(pools, seed)
+    pools, start = villages(), time.process_time()
+    if method in PLAIN:
+        draws = plain(pools, seed, method)
         limits = np.quantile(draws, PROBABILITIES)
     else:
         result = posterior(jp.Clustered(), pools, method=method, key=seed)
         limits = result.quantile(PROBABILITIES)
-    elapsed = time.perf_counter() - start
-    ess = diagnostics.mixing(draws).ess if method == "plain" else result.summary().ess["prevalence"]
+    elapsed = time.process_time() - start
+    ess = diagnostics.mixing(draws).ess if method in PLAIN else result.summary().ess["prevalence"]
     print(json.dumps({"seconds": elapsed, "ess": ess, "limits": limits.tolist()}))
 
 
@@ -89,22 +90,23 @@ def one_posterior():
     if not EXAMPLE.exists():
         print(f"{EXAMPLE.name} is not here, so the comparison with a plain NumPyro model is skipped.")
         return
-    methods, exact = ("plain", "nuts", "quadrature"), exact_limits()
+    methods, exact = (*PLAIN, "nuts", "quadrature"), exact_limits()
     runs = [
-        {m: json.loads(python("-m", "benchmarks.bayes", m, str(seed))) for m in methods} for seed in range(3)
+        {m: json.loads(python("-m", "benchmarks.bayes", m, str(seed))) for m in methods} for seed in range(2)
     ]
     took = {m: min(run[m]["seconds"] for run in runs) for m in methods}
     ess = {m: np.mean([run[m]["ess"] for run in runs]) for m in methods}
     error = {m: np.mean([abs(run[m]["limits"] / exact - 1).max() for run in runs]) for m in methods}
-    for method, name in (("plain", "Plain NumPyro, a latent value a village"), ("nuts", "NUTS")):
+    for method in (*PLAIN, "nuts"):
+        name = "NUTS" if method == "nuts" else f"Plain NumPyro, a latent value a village, {method}"
         note = f"ESS {ess[method]:,.0f} in {took[method]:.1f} s; limits within {error[method]:.1e}"
         report(name, ess[method] / took[method], "ESS/s", note=note)
-    rates = {method: ess[method] / took[method] for method in methods}
-    report("NUTS, effective samples a second", rates["nuts"] / rates["plain"], "x plain", at_least=1)
+    rate, fastest = max(ess[method] / took[method] for method in PLAIN), min(took[method] for method in PLAIN)
+    report("NUTS, effective samples a second", ess["nuts"] / took["nuts"] / rate, "x plain", at_least=1)
     note = f"{took['quadrature']:.2f} s; limits within {error['quadrature']:.1e}"
     report(
         "Quadrature, against one plain run",
-        took["plain"] / took["quadrature"],
+        fastest / took["quadrature"],
         "x plain",
         at_least=10,
         note=note,

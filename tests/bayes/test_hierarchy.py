@@ -93,7 +93,7 @@ def test_nested_normals(agrees):
 @pytest.mark.parametrize("model", [jp.Clustered(), jp.bayes.LogitNormal()], ids=repr)
 def test_new_clusters_have_the_stated_mean_and_correlations(model):
     pools = jp.Pools(1, 12, [0, 1, 5, 3, 0, 0])
-    result = jp.bayes.posterior(model, pools, clusters=LEVELS, key=0, draws=2500)
+    result = jp.bayes.posterior(model, pools, clusters=LEVELS, key=0, target_acceptance=0.99)
     share, p = result.predictive(key=0).positive / 12, result.samples["prevalence"]
     expected = {
         "prevalence": (share.mean(1), p),
