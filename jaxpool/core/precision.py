@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxpool.core.trees import is_traced
 from jaxpool.errors import PrecisionError
@@ -21,9 +22,13 @@ _ADVICE = (
 )
 
 
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
 def inside_jit() -> bool:
     """Whether operations on concrete values are being staged rather than run."""
-    return isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
+    return get_opaque_trace_state() != _TOP_LEVEL and isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+from jax.tree_util import tree_leaves
 
 # A NumPy array, a JAX array or a tracer. Code on the host and in kernels shares these values.
 Values: TypeAlias = Any
@@ -25,7 +27,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -107,7 +107,8 @@ def acceptance_plan(
             note = f"Lots at {levels[0]:g} should pass, and lots at {levels[1]:g} should fail."
             return _plan(size, accepted[i], pools[i], chances, [answers.assay_statement(assay), note])
     raise InputError(
-        f"Pools of {size:,} test positive with chances {chances[0]:.6g} and {chances[1]:.6g} at the two levels, "
+        f"Pools of {size:,} test positive with chances {chances[0]:.6g} and {chances[1]:.6g} "
+        "at the two levels, "
         "which no practical plan tells apart. Change the size, or move the levels apart."
     )
 

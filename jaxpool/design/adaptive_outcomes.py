@@ -85,7 +85,8 @@ def adaptive_performance(
     notes = (
         answers.population_statement(p),
         answers.assay_statement(plan.assay),
-        f"Stages of {', '.join(map(str, plan.count))} pools, first of size {plan.first_size} and then at most {plan.largest_size}.",
+        f"Stages of {', '.join(map(str, plan.count))} pools, first of size {plan.first_size} "
+        f"and then at most {plan.largest_size}.",
         RULE,
         f"A {level * 100:g}% {interval} interval, and a baseline of {sum(plan.count)} pools of {baseline}.",
         "Exact, over every outcome." if exact else f"From {replicates:,} simulated experiments.",
@@ -105,7 +106,7 @@ def adaptive_performance(
 
 
 def _every_outcome(plan: AdaptivePlan) -> Pools:
-    positive = np.indices(np.add(plan.count, 1)).reshape(len(plan.count), -1).T
+    positive = np.indices([pools + 1 for pools in plan.count]).reshape(len(plan.count), -1).T
     size = np.full(positive.shape, plan.first_size)
     if len(plan.count) == 2:
         first = Pools(plan.first_size, plan.count[0], np.arange(plan.count[0] + 1)[:, None])

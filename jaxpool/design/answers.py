@@ -68,7 +68,7 @@ class Answer(Displayed):
 
     def _record(self) -> dict[str, Any]:
         """As one row of a table."""
-        row = {}
+        row: dict[str, Any] = {}
         for name, value in self._shown().items():
             row |= (
                 dict(zip((f"{name}_from", f"{name}_to"), value, strict=True))

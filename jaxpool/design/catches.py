@@ -184,7 +184,8 @@ def cluster_variance(mixture: Mixture, prevalence: float, correlation: float, as
     variance = float(prevalence_variance(np.tensordot(mixture.weights, each, 1)))
     if variance == np.inf or (correlation > 0 and mixture.count.sum() == 1):
         raise InputError(
-            f"At prevalence {prevalence:g} this design cannot estimate the prevalence. With a correlation, each "
+            f"At prevalence {prevalence:g} this design cannot estimate the prevalence. With a "
+            "correlation, each "
             "cluster needs two pools or more; and the pools must be small enough that some are negative."
         )
     return variance

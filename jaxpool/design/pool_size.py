@@ -152,7 +152,7 @@ def exact_errors(prevalence: float, sizes: Values, count: int, assay: Assay) -> 
 def relative_efficiency(
     prevalence: Any, *, sizes: Any, shares: Any = None, baseline_size: int, assay: Assay | None = None
 ) -> Values:
-    """The variance from pools of `baseline_size` over that from as many pools of fixed `sizes`, in large samples.
+    """The variance from pools of `baseline_size` over that from as many of fixed `sizes`, in large samples.
 
     `shares` of the pools have each size, equally by default. The result has the axes of `prevalence`.
 

@@ -125,7 +125,10 @@ class _Question:
         )
         if abs(found - answer.power) <= 2.5 * error:
             return answer
-        warning = f"The large-sample formula is poor here: it gives a power of {answer.power:.3f}, and simulation {found:.3f}."
+        warning = (
+            f"The large-sample formula is poor here: it gives a power of {answer.power:.3f}, and "
+            f"simulation {found:.3f}."
+        )
         size = None if target is None else self.simulated_size(clusters, target)
         if target is not None:
             warning += (
@@ -190,7 +193,7 @@ def survey_size(
 ) -> SurveyPower:
     """The fewest clusters that reach a `power`. The other arguments are those of `survey_power`.
 
-    Where simulation contradicts the large-sample formula, the answer has a `warning` and `simulated_clusters`.
+    Where simulation contradicts the formula, the answer has a `warning` and `simulated_clusters`.
     """
     question = _Question(
         Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
@@ -199,7 +202,8 @@ def survey_size(
     needed = max(z * question.null_error + special.ndtri(target) * question.error, 0)
     if not needed < abs(question.effect) * math.sqrt(_MOST_CLUSTERS):
         raise InputError(
-            f"No survey of up to {_MOST_CLUSTERS:,} clusters has power {target:g} to tell {prevalence:g} from the null "
+            f"No survey of up to {_MOST_CLUSTERS:,} clusters has power {target:g} to tell "
+            f"{prevalence:g} from the null "
             f"{null:g} with alternative {alternative!r}."
         )
     return question.answer(max(math.ceil((needed / question.effect) ** 2), 2 if correlation else 1), target)

@@ -83,7 +83,10 @@ def robust_design(
         spending = _best_shares(efficiency[:, chosen], weights)
     mixed, alone = efficiency[:, chosen] @ spending, 1 / (weights @ (1 / efficiency))
     pools = spending / prices._of_pools(candidates[chosen])
-    notes = f"Independent individuals, with a prevalence from {points.min():.3g} to {points.max():.3g}, and large samples."
+    notes = (
+        f"Independent individuals, with a prevalence from {points.min():.3g} to "
+        f"{points.max():.3g}, and large samples."
+    )
     return RobustDesign(
         sizes=candidates[chosen],
         shares=pools / pools.sum(),

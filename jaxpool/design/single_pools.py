@@ -32,7 +32,7 @@ def _tabulate(response: Response, prevalences: Values) -> tuple[Values, Values]:
 
 
 def tabulate(assay: Assay, prevalence: Values, sizes: Values) -> tuple[Values, Values]:
-    """A pool's chance of a positive test, and its information, with the axes of `prevalence` and one of sizes."""
+    """A pool's chance of a positive test, and its information, with axes (*prevalence, size)."""
     response = response_of(assay, np.resize(sizes, round_up(len(sizes), 64)))
     flat = namespace(prevalence).ravel(prevalence)
     run = _tabulate if is_traced(response, flat) or inside_jit() else top_level_jit(_tabulate, quick=True)

@@ -156,7 +156,7 @@ class Precision(Answer):
     Attributes:
         standard_error: Of the prevalence, in large samples.
         width: Of the interval, in large samples: twice the normal quantile times the standard error.
-        simulated_width: The mean width of profile intervals from simulated surveys, which small samples widen.
+        simulated_width: The mean width of profile intervals from simulated surveys.
         simulated_width_se: Its Monte Carlo standard error.
     """
 
@@ -178,7 +178,7 @@ def survey_precision(
     key: Any = 0,
     replicates: int = 1000,
 ) -> Precision:
-    """The expected width of the interval from `clusters` such clusters. `replicates=0` skips the simulation."""
+    """The expected width of the interval from `clusters` clusters. `replicates=0` skips the simulation."""
     survey, clusters = Survey.of(cluster, prevalence, correlation, assay), checks.count("clusters", clusters)
     z, error = (
         normal_quantile(tail_probability(level, "two-sided"))[0],

@@ -1,6 +1,7 @@
 """What every model gives to the inference functions."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Self
 
@@ -18,6 +19,8 @@ from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameters, Params
 from jaxpool.protocols.base import Data, Tally, check_data
+
+_PERFECT = Assay()
 
 
 class Problem(abc.ABC):
@@ -158,7 +161,7 @@ class TallyModel(Model):
     def __init__(self, assay: Assay | None = None):
         if assay is not None and not isinstance(assay, Assay):
             raise InputError(f"assay must be an Assay(sensitivity=..., specificity=...), but is {assay!r}.")
-        self.assay = assay or Assay()
+        self.assay = assay or copy.copy(_PERFECT)
 
     def __init_subclass__(cls) -> None:
         def unflatten(_: None, leaves: tuple[Assay]) -> TallyModel:

@@ -54,31 +54,30 @@ class FixedRule(NamedTuple):
         prevalence, correlation = vector
         shapes = beta_mixture.shapes_of(prevalence, correlation)
         peak = stop_gradient(shapes[0] * jnp.log(prevalence) + shapes[1] * jnp.log1p(-prevalence))
-        sums = (
-            _sums((0, 0), shapes, peak, self) if derivatives else _weights(shapes, peak, self) @ self.columns
-        )
-        factor, ends = beta_mixture.normalise(prevalence, correlation, sums[:3])
-        return factor * sums[3:] + ends[0] * self.ends[0] + ends[1] * self.ends[1]
+        if derivatives:
+            moments, sums = (_sums((0, 0), part, shapes, peak, self) for part in ((0, 3), (3, None)))
+        else:
+            moments, sums = jnp.split(_weights(shapes, peak, self) @ self.columns, [3])
+        factor, ends = beta_mixture.normalise(prevalence, correlation, moments)
+        return factor * sums + ends[0] * self.ends[0] + ends[1] * self.ends[1]
 
     def log_probabilities(self, vector: Values, *, derivatives: bool = True) -> Values:
-        return self.log_scale + jnp.log(
-            jnp.maximum(self.probabilities(vector, derivatives=derivatives), 1e-150)
-        )
+        return self.log_scale + jnp.log(self.probabilities(vector, derivatives=derivatives) + 1e-150)
 
 
 def _weights(shapes: Values, peak: Values, rule: FixedRule) -> Values:
     return jnp.exp(shapes[0] * rule.log_positive + shapes[1] * rule.log_negative - peak)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sums(power: tuple[int, int], shapes: Values, peak: Values, rule: FixedRule) -> Values:
-    # The compiler merges these products across all the powers.
-    return (_weights(shapes, peak, rule) @ rule.stacked).reshape(len(_POWERS), -1)[_POWERS.index(power)]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _sums(power: tuple[int, int], part: tuple, shapes: Values, peak: Values, rule: FixedRule) -> Values:
+    # The compiler merges these products across all the powers and parts.
+    products = (_weights(shapes, peak, rule) @ rule.stacked).reshape(len(_POWERS), -1)
+    return products[_POWERS.index(power), slice(*part)]
 
 
 @_sums.defjvp
-def _sums_jvp(power: tuple[int, int], primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+def _sums_jvp(power: tuple[int, int], part: tuple, primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     (i, j), change = power, tangents[0]
-    return _sums(power, *primals), _sums((i + 1, j), *primals) * change[0] + _sums(
-        (i, j + 1), *primals
-    ) * change[1]
+    value, up, down = (_sums(each, part, *primals) for each in (power, (i + 1, j), (i, j + 1)))
+    return value, up * change[0] + down * change[1]

@@ -144,7 +144,8 @@ def tally(design: Design, positive: Values, assay: Assay, *, by_cluster: bool) -
     pad = len(positive) < _LARGE_BATCH or not design.static
     kinds = _planned(design, assay, lambda: _kinds(design, assay, pad), "kinds", pad)
     _, count, cluster = design.flat()
-    if by_cluster and design.static:
+    # Looking outcomes up in a table would lose the derivative in traced real-valued results.
+    if by_cluster and design.static and not (is_traced(positive) and positive.dtype.kind == "f"):
         most = max(4 * design.clusters, 64)
         table = _planned(design, assay, lambda: _table(design, kinds, most, pad), "table", pad)
         if table is not None:

@@ -185,9 +185,6 @@ class Pools(Data):
     def _check(self, assay: Assay) -> None:
         assay._spread(self._width)
 
-    def _identity(self) -> list[Any]:
-        return ["Pools", self.size, self.count, self.cluster_index, self._positive]
-
     def _empty(self) -> Values:
         return self.count.sum() == 0
 

@@ -13,9 +13,11 @@ import jax
 import numpy as np
 
 from jaxpool.assay import Assay
-from jaxpool.models.base import Model
+from jaxpool.models.base import TallyModel
 from jaxpool.models.custom import CustomModel
-from jaxpool.protocols.base import Data
+from jaxpool.protocols.arrays import Arrays
+from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.retests import Retests
 from jaxpool.studies.plan import Plan
 
 
@@ -63,14 +65,22 @@ class _Describer:
         return self.known[id(value)][1]
 
     def _contents(self, value: Any) -> Any:
-        if isinstance(value, Data):
-            return value._identity()
+        if isinstance(value, Pools):
+            return ["Pools", value.size, value.count, value.cluster_index, value._positive]
+        if isinstance(value, Arrays | Retests):
+            layout = value._layout
+            own = (
+                ("shape", "master", "master_assay", "count")
+                if isinstance(value, Arrays)
+                else ("tests", "scheme")
+            )
+            return [*(getattr(layout, name) for name in own), layout.cluster, value._codes, value._extra]
         if isinstance(value, Assay):
             return [value.sensitivity, value.specificity, value.dilution]
         if isinstance(value, CustomModel):
             bounds = value._parameters.lower, value._parameters.upper
             return [value._function, value._sample_prevalence, bounds, value._start, value.assay]
-        if isinstance(value, Model):
+        if isinstance(value, TallyModel):
             return [type(value).__name__, value.assay]
         if isinstance(value, functools.partial):
             return [value.func, value.args, value.keywords]

@@ -98,7 +98,8 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{str(path)!r} is damaged, or is not a study checkpoint. {remedy}")
     if stored.get("version") != _VERSION:
         raise InputError(
-            f"The checkpoint {str(path)!r} has format version {stored.get('version')!r}, and this jaxpool reads "
+            f"The checkpoint {str(path)!r} has format version {stored.get('version')!r}, and "
+            "this jaxpool reads "
             f"version {_VERSION}. Upgrade jaxpool."
         )
     if stored.get("sha256") != digest(stored.get("content")):

@@ -88,7 +88,7 @@ def summarise(totals: Values, truth: float, *, exact: bool) -> dict[str, float]:
         _mean(s["width"], s["width2"], s["intervals"] - s["no_interval"]),
         _mean(s["rejected"], s["rejected"], s["tests"]),
     )
-    row = {}
+    row: dict[str, float] = {}
     for name, (value, error) in zip(METRICS, values, strict=True):
         row |= {name: value, f"{name}_se": 0 * value if exact else error}
     return row | {

@@ -107,7 +107,8 @@ def count_outcomes(scenario: Scenario) -> int:
     outcomes = math.prod((scenario.design.count + 1).tolist())
     if outcomes > MOST_OUTCOMES:
         raise InputError(
-            f"The scenario {scenario} has about 10^{math.log10(outcomes):.0f} outcomes, and exact results can "
+            f"The scenario {scenario} has about 10^{math.log10(outcomes):.0f} outcomes, and "
+            "exact results can "
             f"list {MOST_OUTCOMES:,}. Put pools of one size in one row, or give replicates and a key."
         )
     return outcomes

@@ -58,8 +58,8 @@ def run(
         design: `Pools`, `Arrays` or `Retests`, or a function that makes them from a scenario's values.
         scenarios: A dict of lists, whose every combination is run; or a list of dicts, or a DataFrame. Each
             gives the model's parameters and the arguments of those functions, and may give a `null`.
-        estimators: By name: a model (for its MLE), an `Estimator`, or a JAX function of one dataset. A function
-            returns a number, a result such as an `Interval`, or a dict with some of the keys `estimate`,
+        estimators: By name: a model (for its MLE), an `Estimator`, or a JAX function of one dataset. A
+            function returns a number, a result such as an `Interval`, or a dict with some of `estimate`,
             `lower`, `upper`, `p_value` and `status`.
         replicates: Datasets for each scenario.
         key: A `jax.random.key`, or a whole-number seed.

@@ -18,7 +18,11 @@ from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools import Pools
 from jaxpool.studies.estimators import Estimator
 
-_MODELS = {"independent": Independent, "clustered": Clustered, "clustered-approx": ClusteredApprox}
+_MODELS: dict[str, Any] = {
+    "independent": Independent,
+    "clustered": Clustered,
+    "clustered-approx": ClusteredApprox,
+}
 _ACCURACY = ("sensitivity", "specificity")
 _DESIGN = ("size", "shape", "count", "clusters")
 _OPTIONS = ("replicates", "exact", "parameter", "reference", "null", "alpha")
