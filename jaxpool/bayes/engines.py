@@ -47,12 +47,11 @@ class Explored(abc.ABC):
     level_names: tuple[str, ...] = ()
 
     @functools.cached_property
-    @in_float64
     def samples(self) -> Named:
         named = self.target.prior.decode(self.x)
         if not self.level_names:
             return named
-        prevalence, correlations, sds = over_points(
+        prevalence, correlations, sds = in_float64(over_points)(
             _describe, self.target, self.x[:, : self.target.prior.size]
         )
         if len(self.level_names) == 1:

@@ -28,6 +28,8 @@ def own_level(data: Any) -> Level:
 
 def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
     """The data with the innermost level as their clusters, and the levels from the outermost."""
+    if isinstance(data, Pools) and not data._design.static:  # taken from a batch, whose bounds it still has
+        data = Pools(data.size, data.count, data.positive, data.cluster)
     if clusters is None:
         return data, [own_level(data)]
     if hasattr(clusters, "columns"):

@@ -70,6 +70,7 @@ def test_nested_betas(agrees):
     np.testing.assert_allclose(result.pointwise_log_likelihood()[:200, 2], expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_nested_normals(agrees):
     prior = {"intercept": dist.Normal(-2, 1), "sd": dist.HalfNormal(1.5)}
     result = jp.bayes.posterior(jp.bayes.LogitNormal(), POOLS, clusters=LEVELS, prior=prior, key=0)

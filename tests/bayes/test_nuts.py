@@ -32,7 +32,8 @@ def test_seed_health_agrees_with_quadrature(seeds, agrees):
     assert "<table>" in seeds._repr_html_()
 
 
-@pytest.mark.parametrize("simulated", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("simulated", [False, True])
 def test_maize_agrees_with_quadrature(simulated, agrees):
     data = jp.datasets.maize(simulated=simulated)
     check_against_quadrature(jp.bayes.posterior(jp.Clustered(), data, key=0), data, agrees)
@@ -48,7 +49,7 @@ def test_pools_that_all_agree(positive, agrees):
 
 
 def test_ranks_of_the_truth_are_uniform():
-    """Simulation-based calibration (Talts et al., 2018), on a design that the maize test has compiled."""
+    """Simulation-based calibration (Talts et al., 2018), with data drawn by NumPy."""
     generator, number = np.random.default_rng(1), 32
     truth = {"prevalence": generator.beta(2, 150, number), "correlation": generator.beta(1, 40, number)}
     total = 1 / truth["correlation"][:, None] - 1
@@ -196,3 +197,22 @@ def test_clusters_with_an_uncertain_sensitivity(agrees):
     density = np.tensordot(weights, np.exp(logs), 1) * p * (1 - p) ** 9 * d * (1 - d) ** 4
     cdf = integrate.cumulative_simpson(density.sum(1), x=x, initial=0)
     agrees(result, "prevalence", lambda value: np.interp(special.logit(value), x, cdf / cdf[-1]))
+
+
+def test_the_jeffreys_default_by_nuts(agrees):
+    result = jp.bayes.posterior(jp.Independent(), jp.Pools(1, 5000, 0), key=0)
+    agrees(result, "prevalence", stats.beta(0.5, 5000.5).cdf)
+    assert result.prior == "prevalence ~ Jeffreys"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", range(3))
+def test_independent_reference_cases(case, reference, example):
+    case = reference("bayes")["cases"][case]
+    rows = example if case["subset"] == "all" else example.query(case["subset"])
+    prior = "jeffreys" if case["prior"].startswith("Jeffreys") else {"prevalence": dist.Beta(1, 1)}
+    result = jp.bayes.posterior(
+        jp.Independent(), jp.Pools(rows.NumInPool, 1, rows.Result), prior=prior, key=0
+    )
+    row = result.summary().loc["prevalence"]
+    assert abs(row["mean"] - case["check"]["mean"]) < 4 * row.sd / np.sqrt(row.ess)

@@ -211,3 +211,12 @@ def test_other_protocols_with_an_uncertain_sensitivity(data):
     total = jp.Independent(jp.Assay(first.pop("sensitivity"), 0.98)).log_likelihood(first, data)
     np.testing.assert_allclose(result.pointwise_log_likelihood()[0].sum(), total, rtol=1e-9)
     assert result.predictive(key=0).batch_shape == (6000,)
+
+
+def test_a_dataset_taken_from_a_batch_keeps_only_its_own_clusters():
+    batch = jp.Pools.stack(
+        [jp.Pools(4, 3, [0, 1, 3], cluster=[0, 1, 1]), jp.Pools(4, 3, [0] * 9, cluster=range(9))]
+    )
+    result = jp.bayes.posterior(jp.Independent(), batch[0], method="quadrature")
+    total = jp.Independent().log_likelihood(result.samples, batch[0])
+    np.testing.assert_allclose(result.pointwise_log_likelihood().sum(1), total, rtol=1e-10)
