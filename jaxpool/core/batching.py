@@ -53,7 +53,9 @@ def map_datasets(
     """
     shape = broadcast_batch(data, *vectors)
     total = math.prod(shape)
-    source = np.broadcast_to(np.arange(math.prod(data.batch_shape)).reshape(data.batch_shape), shape).ravel()
+    source = np.arange(math.prod(data.batch_shape))
+    if shape != data.batch_shape:
+        source = np.broadcast_to(source.reshape(data.batch_shape), shape).ravel()
     flat = [flatten_batch(vector, shape) for vector in vectors]
     frozen = tuple(sorted(options.items()))
     shared = bind(data._take(source[:1])) if math.prod(data.batch_shape) == 1 else None
@@ -141,12 +143,14 @@ def _run_concrete(
             parts = [run_chunk(0)]
         return _join(parts + [run_chunk(first) for first in range(size, length, size)], length)
 
+    if total <= span:
+        return run_span(0)
     return _join(list(parallel.map_on_cores(run_span, range(0, total, span))), total)
 
 
 def _join(parts: list[Any], length: int) -> Any:
     xp = namespace(parts[0])  # a user's function can close over a tracer
-    return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[:length], *parts)
+    return jax.tree.map(lambda *leaves: xp.concatenate([xp.asarray(x) for x in leaves])[:length], *parts)
 
 
 def _run_traced(kernel: Callable[..., Any], options: Options, bound: tuple[Any, ...], total: int) -> Any:

@@ -7,7 +7,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxpool.core.trees import is_traced
 from jaxpool.errors import PrecisionError
@@ -22,13 +21,12 @@ _ADVICE = (
 )
 
 
-with jax.core.eval_context():
-    _TOP_LEVEL = get_opaque_trace_state()
+_probe = jax.jit(lambda: np.int8(0))
 
 
 def inside_jit() -> bool:
     """Whether operations on concrete values are being staged rather than run."""
-    return get_opaque_trace_state() != _TOP_LEVEL and isinstance(jax.device_put(np.int8(0)), jax.core.Tracer)
+    return isinstance(_probe(), jax.core.Tracer)
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:

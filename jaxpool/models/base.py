@@ -98,8 +98,8 @@ class TallyProblem(Problem):
         return self.degenerate(vector)
 
     def inside(self, vector: Values) -> Values:
-        """Moved off the bounds where a logarithm is infinite."""
-        return jnp.where(vector == 1, 1 - 1e-15, vector).at[0].add(jnp.where(vector[0] == 0, 1e-18, 0))
+        """Moved off the bounds where a logarithm is infinite, far enough for second derivatives."""
+        return jnp.where(vector == 1, 1 - 1e-12, vector).at[0].add(jnp.where(vector[0] == 0, 1e-12, 0))
 
     def closed_log_likelihood(self, vector: Values) -> Values:
         smooth = self.log_likelihood(with_value(vector, self.inside(vector)))
