@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpool.errors import InputError
 from jaxpool.tables.messages import closest, did_you_mean, listed, notify, quoted
-from jaxpool.tables.table import Column, Table, key_of, text_of
+from jaxpool.tables.table import Column, Table, fold, key_of, text_of
 
 _NUMBER, _DIGITS = re.compile(r"-?\d+(\.\d+)?"), re.compile(r"(\d+)")
 
@@ -18,18 +18,23 @@ _NUMBER, _DIGITS = re.compile(r"-?\d+(\.\d+)?"), re.compile(r"(\d+)")
 def read_labels(column: Column) -> tuple[np.ndarray, pd.Series]:
     """Each row's position in the sorted labels, and those labels. A missing label is last."""
     column = column.as_labels()
-    occurrences, texts = column.occurrences(), [text_of(cell) for cell in column.cells]
-    folded = [key_of(cell) for cell in column.cells]
-    spellings: dict[str, list[int]] = {}
-    for code in np.argsort(-occurrences, kind="stable")[: np.count_nonzero(occurrences)].tolist():
-        spellings.setdefault(folded[code], []).append(code)
-    _mention_spellings(column.name, [dict.fromkeys(texts[i] for i in x) for x in spellings.values() if x[1:]])
-    usual = {key: codes[0] for key, codes in spellings.items()}
-    keys = _in_order(column, usual)
-    rank = {key: position for position, key in enumerate(keys)}
-    labels = [_label(column, usual[key], texts[usual[key]]) for key in keys]
-    codes = column.spread([rank.get(key, 0) for key in folded], np.int64)
-    return codes, _series(labels, column)
+    occurrences, texts = column.occurrences(), list(map(text_of, column.cells))
+    folded = list(map(fold, texts))
+    commonest = np.argsort(-occurrences, kind="stable")[: np.count_nonzero(occurrences)].tolist()
+    usual: dict[str, int] = {}
+    mixed: dict[str, dict[str, None]] = {}
+    for code in commonest:
+        first = usual.setdefault(folded[code], code)
+        if texts[first] != texts[code]:
+            mixed.setdefault(texts[first], {})[texts[code]] = None
+    if mixed:
+        same = [" = ".join(map(quoted, [text, *others])) for text, others in mixed.items()]
+        notify(f"Column {quoted(column.name)}: labels that differ only in case are one: {listed(same, 4)}.")
+    ordered = [usual[key] for key in _in_order(column, usual)]
+    rank = np.zeros(len(texts), np.int64)
+    rank[ordered] = np.arange(len(ordered))
+    rank = rank[[usual.get(key, 0) for key in folded]]
+    return rank[column.codes], _series([_label(column, code, texts[code]) for code in ordered], column)
 
 
 def _label(column: Column, code: int, text: str) -> Any:
@@ -61,11 +66,6 @@ def _padded(key: str) -> str:
     parts = _DIGITS.split(key)
     parts[1::2] = [digits.zfill(20) for digits in parts[1::2]]
     return "".join(parts)
-
-
-def _mention_spellings(name: str, spellings: list[dict[str, None]]) -> None:
-    if mixed := [" = ".join(map(quoted, each)) for each in spellings if len(each) > 1]:
-        notify(f"Column {quoted(name)}: labels that differ only in letter case are one: {listed(mixed, 4)}.")
 
 
 def combine(columns: Sequence[tuple[np.ndarray, pd.Series]], rows: int) -> tuple[np.ndarray, pd.DataFrame]:

@@ -29,8 +29,11 @@ def text_of(cell: Any) -> str:
 
 def key_of(cell: Any) -> str:
     """Cells with one key are the same name, label or word."""
-    text = text_of(cell).casefold()
-    return text if text.isascii() else text.translate(_FULL_WIDTH)
+    return fold(text_of(cell))
+
+
+def fold(text: str) -> str:
+    return text.lower() if text.isascii() else text.casefold().translate(_FULL_WIDTH)
 
 
 @dataclasses.dataclass(frozen=True)
