@@ -47,3 +47,5 @@ from .tables.estimation import estimate as estimate
 from . import plots as plots
 from . import studies as studies
 from . import tables as tables
+from .models.regression.model import Regression as Regression
+from .tables.regression.analysis import regress as regress

@@ -3,7 +3,15 @@
 from jaxpool.cli.compare import compare
 from jaxpool.cli.design import design
 from jaxpool.cli.estimate import estimate
+from jaxpool.cli.regress import regress
 from jaxpool.cli.study import study
 from jaxpool.cli.threshold import threshold
 
-COMMANDS = {"estimate": estimate, "test": threshold, "compare": compare, "design": design, "study": study}
+COMMANDS = {
+    "estimate": estimate,
+    "test": threshold,
+    "compare": compare,
+    "regress": regress,
+    "design": design,
+    "study": study,
+}

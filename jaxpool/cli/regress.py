@@ -1,0 +1,133 @@
+"""`jaxpool regress`."""
+
+# ruff: noqa: B008  (the default options are frozen)
+
+import dataclasses
+from typing import Annotated, Any, Literal
+
+from cyclopts import Group, Parameter
+
+from jaxpool.cli.output import OUTPUT, Output
+from jaxpool.cli.reading import METHOD, File, Reading
+from jaxpool.errors import InputError
+
+_METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
+
+
+@Parameter(name="*", group=Group("Columns", sort_key=1))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rows:
+    size: str | None = None
+    "Where a row is a pool: the column of pool sizes, or one size for all."
+    count: str | None = None
+    "With --size, the column of pools in each row. The result is then the positive pools."
+    pool: str | None = None
+    "Where a row is an individual: the column of pool ids."
+    individual: str | None = None
+    "With --pool, the column of individuals' ids. One who was in several tests has a row for each."
+    retest: str | None = None
+    "With --pool, the column of each individual's own result, empty if there was none."
+    cluster: str | None = None
+    "The column of clusters whose prevalence is a beta round the regression mean."
+
+
+def regress(
+    file: File,
+    formula: str,
+    /,
+    *,
+    rows: Rows = Rows(),
+    link: Annotated[Literal["logit", "cloglog", "probit"], _METHOD] = "logit",
+    sensitivity: Annotated[str, _METHOD] = "1",
+    specificity: Annotated[str, _METHOD] = "1",
+    interval: Annotated[Literal["wald", "profile"] | None, _METHOD] = None,
+    level: Annotated[float, _METHOD] = 0.95,
+    points: Annotated[int | None, _METHOD] = None,
+    bayes: Annotated[bool, _METHOD] = False,
+    seed: Annotated[int | None, _METHOD] = None,
+    reading: Reading = Reading(),
+    show: Annotated[
+        Literal["coefficients", "tests", "wald-tests", "fit", "residuals"] | None, _OUTPUT
+    ] = None,
+    predict: Annotated[str | None, _OUTPUT] = None,
+    out: Output = Output(),
+) -> None:
+    """Regress the prevalence on covariates.
+
+    Args:
+        formula: Such as 'Result ~ Region + Year + (1 | Site)'. A formula is code, so write it yourself.
+        link: Between the covariates and an individual's chance of being positive.
+        sensitivity: A number, or the column that holds each test's.
+        specificity: A number, or the column that holds each test's.
+        interval: By default wald.
+        level: The confidence level.
+        points: Of the quadrature for a random intercept. By default 25, or more if they are needed.
+        bayes: Sample the posterior, which nested random intercepts need.
+        seed: For --bayes.
+        show: The table to write: coefficients (the default), likelihood-ratio or Wald tests of each term,
+            measures of fit, or residuals.
+        predict: A file of new rows. Write their prevalences instead.
+    """
+    out.check(file, *([] if predict is None else [predict]))
+    _check(show, predict, interval, bayes, seed, reading)
+    from jaxpool.inference.request import tail_probability
+    from jaxpool.tables.regression import analysis
+
+    tail_probability(level, "two-sided")
+    fit = analysis.regress(
+        formula,
+        file,
+        link=link,
+        sensitivity=sensitivity,
+        specificity=specificity,
+        points=points,
+        bayes=bayes,
+        key=seed,
+        **vars(rows) | reading.keywords(),
+    )
+    options = {"level": level} | ({} if interval is None else {"interval": interval})
+    out.write(_table(fit, show, options) if predict is None else _predictions(fit, predict, options))
+
+
+def _check(show: Any, predict: Any, interval: Any, bayes: bool, seed: Any, reading: Reading) -> None:
+    if show is not None and predict is not None:
+        raise InputError("Give --show or --predict, not both.")
+    if bayes and (interval is not None or show not in (None, "coefficients")):
+        raise InputError(
+            "--bayes gives coefficients or predictions with credible limits. Leave out --interval and --show."
+        )
+    if bayes and seed is None:
+        raise InputError("--bayes draws random numbers, so give --seed, such as --seed 0.")
+    if reading.date_order is not None:
+        raise InputError("regress reads no dates, so leave out --date-order.")
+
+
+def _table(fit: Any, show: str | None, options: dict[str, Any]) -> Any:
+    import pandas as pd
+
+    if show == "fit":
+        measures = {
+            name: getattr(fit, name) for name in ("log_likelihood", "aic", "deviance", "null_deviance")
+        }
+        return pd.DataFrame([measures | {"status": fit.status.label}])
+    if show == "residuals":
+        return fit.residuals().reset_index(allow_duplicates=True)
+    if show in ("tests", "wald-tests"):
+        return fit.test(method="wald" if show == "wald-tests" else "likelihood-ratio").reset_index()
+    return fit.summary(**options).reset_index()
+
+
+def _predictions(fit: Any, path: str, options: dict[str, Any]) -> Any:
+    """Beside the covariates that they are for."""
+    import pandas as pd
+
+    from jaxpool.tables.sources import read_table
+    from jaxpool.tables.table import text_of
+
+    if path == "-":
+        raise InputError("--predict must be a file, not standard input.")
+    found, names = fit.predict(path, **options), fit._encoding.formula.columns
+    table = read_table(path, names)
+    columns = {name: table.column(name, "--predict").as_labels() for name in names}
+    shown = {name: x.spread(list(map(text_of, x.cells)), object) for name, x in columns.items()}
+    return pd.concat([pd.DataFrame(shown), found.reset_index(drop=True)], axis=1)

@@ -1,0 +1,1 @@
+"""Prevalence that depends on covariates."""

@@ -1,0 +1,1 @@
+"""Regression by formula, on a file or a data frame."""
