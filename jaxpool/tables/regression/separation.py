@@ -21,7 +21,7 @@ class Separation:
     cone: np.ndarray  # the likelihood stays at its supremum along flat @ d wherever cone @ d >= 0
 
     def limits(self, directions: np.ndarray) -> np.ndarray:
-        """For each linear combination: 0 if it is finite, its infinite limit, or NaN if it could be either."""
+        """For each linear combination: 0 if finite, else its infinite limit, or NaN if it could be either."""
         parts, limits = directions @ self.flat, np.zeros(len(directions))
         length = np.linalg.norm(parts, axis=1)
         moved = length > _ALONG * np.linalg.norm(directions, axis=1)

@@ -89,7 +89,7 @@ def solve(specification: Specification, *, refine: bool) -> Solution:
         specification = finer
     if change > _ROUGH:
         notify(
-            f"Quadrature with {specification.points} points is rough here: the log-likelihood is off by about "
+            f"Quadrature with {specification.points} points is rough: the log-likelihood is off by about "
             f"{change:.2g}. Give more points, or use the Bayesian route."
         )
     vector, status = np.asarray(model._parameters.join(found.params)), Status(int(found.status))

@@ -1,0 +1,45 @@
+"""`jaxpool regress`."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from tests.cli.support import records, run
+from tests.tables.regression.support import covariates, highest, survey
+
+FRAME = survey()
+BEST, VALUE = highest(FRAME, covariates(FRAME))
+
+
+@pytest.fixture
+def command(tmp_path):
+    FRAME.to_csv(tmp_path / "pools.csv", index=False)
+    return "regress", tmp_path / "pools.csv", "Result ~ Region + Year", "--size", "Size"
+
+
+def test_tables(command):
+    np.testing.assert_allclose([row["estimate"] for row in records(*command)][1:], BEST[1:], atol=1e-6)
+    assert records(*command, "--show", "fit")[0]["aic"] == pytest.approx(8 - 2 * VALUE)
+    assert [row["df"] for row in records(*command, "--show", "tests")] == [2, 1]
+    assert records(*command, "--show", "residuals")[0]["line"] == 2
+    assert "Region[T.B]" in run(*command).out
+
+
+def test_predictions(command, tmp_path):
+    (tmp_path / "new.csv").write_text("Region,Year\nA,2019\n")
+    (row,) = records(*command, "--predict", tmp_path / "new.csv")
+    assert (row["Region"], row["prevalence"]) == ("A", pytest.approx(special.expit(BEST[0])))
+    (tmp_path / "new.csv").write_text("Region,Year\nQ,2019\n")
+    outcome = run(*command, "--predict", tmp_path / "new.csv")
+    assert (outcome.code, outcome.out) == (2, "")
+    assert "'Q' in line 2" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [(["--bayes"], "--seed"), (["--sensitivity", "95"], "between 0 and 1"), (["--pool", "Site"], "either")],
+)
+def test_bad_flags(command, flags, message):
+    outcome = run(*command, *flags)
+    assert outcome.code == 2
+    assert message in outcome.err
