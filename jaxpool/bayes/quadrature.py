@@ -18,7 +18,7 @@ from jaxpool.core.trees import Values
 _ROUNDS = 40
 _POINTS = 2**18  # held on the host at a time
 _REACH = 40.0
-_TILED_BATCH = 16  # from here the fast form repays its compilation
+_TILED_BATCH, _TILED_COST = 16, 2**15  # from either of these the fast form repays its compilation
 
 Evaluate = Callable[[Values, tuple[Values, ...]], Values]
 
@@ -139,7 +139,7 @@ def _confirmed(target: Target, total: int, grid: Grid) -> Values:
 def integrate(target: Target, total: int = 1) -> Iterator[Grid]:
     """The posteriors of `total` datasets, in groups as they finish."""
     centre, left = target.prior.centre(), np.ones(total, bool)
-    if total >= _TILED_BATCH and can_tile(target):
+    if can_tile(target) and (total >= _TILED_BATCH or total * target.cost >= _TILED_COST):
         for grid in _search(functools.partial(evaluation.on_tiles, target, total), centre, np.arange(total)):
             sound = _confirmed(target, total, grid)
             left[grid.rows[sound]] = False
