@@ -32,7 +32,9 @@ def table(size, count, truths):
     model, truth = jp.Independent(), truths[:, None]
     pools = jp.Pools(size, count, list(itertools.product(*(range(n + 1) for n in count))))
     pmf = np.exp(model.log_likelihood({"prevalence": truth}, pools))
-    yield "| Method | Mean coverage | Lowest coverage | Upper limit too low, at worst | Width over profile's |"
+    yield (
+        "| Method | Mean coverage | Lowest coverage | Upper limit too low, at worst | Width over profile's |"
+    )
     yield "|---|---|---|---|---|"
     profile = jp.interval(model, pools)
     for method in METHODS:
@@ -46,7 +48,10 @@ def table(size, count, truths):
         coverage = (pmf * ((found.lower <= truth) & (truth <= found.upper))).sum(1)
         too_low = (pmf * (found.upper < truth)).sum(1).max()
         width, base = (pmf[:, answered] @ (x.upper - x.lower)[answered] for x in (found, profile))
-        yield f"| `{method}` | {coverage.mean():.3f} | {coverage.min():.3f} | {too_low:.3f} | {np.mean(width / base):.2f} |"
+        yield (
+            f"| `{method}` | {coverage.mean():.3f} | {coverage.min():.3f} | {too_low:.3f} | "
+            f"{np.mean(width / base):.2f} |"
+        )
 
 
 def main():

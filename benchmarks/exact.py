@@ -25,7 +25,7 @@ def one(pools, calls):
     def ours():
         return [jp.PositivePools(jp.Pools(size), PREVALENCE).pmf() for _ in range(calls)][-1]
 
-    # SciPy repeats the whole recursion for each count, so its time for one count is a lower bound on the rest.
+    # SciPy repeats the whole recursion for each count, so one count's time is a lower bound.
     counts = np.arange(pools + 1) if pools < 1000 else np.array([round(chance.sum())])
     np.testing.assert_allclose(
         ours()[counts], stats.poisson_binom.pmf(counts, chance), rtol=1e-9, atol=1e-280

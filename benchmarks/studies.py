@@ -14,10 +14,12 @@ os.sched_setaffinity(0, {cores})
 import jaxpool as jp
 def study(replicates):
     start = time.perf_counter()
-    jp.studies.run(jp.Clustered(), jp.Pools(25, [10] * 100), scenarios=dict(prevalence=0.05, correlation=0.05),
+    truth = dict(prevalence=0.05, correlation=0.05)
+    jp.studies.run(jp.Clustered(), jp.Pools(25, [10] * 100), scenarios=truth,
                    estimators=dict(exact=jp.Clustered()), replicates=replicates, key=0)
     return time.perf_counter() - start
-print(min(study({replicates}) for _ in range({repeats})), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(min(study({replicates}) for _ in range({repeats})))
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 """
 
 

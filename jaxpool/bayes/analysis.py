@@ -28,7 +28,7 @@ def posterior(
     key: Any = None,
     prior: Any = None,
     absent: float = 0.0,
-    clusters: Any = None,
+    cluster: Any = None,
     method: str = "nuts",
     draws: int = 1500,
     warmup: int = 400,
@@ -48,7 +48,7 @@ def posterior(
             it a parameter in place of the assay's value. The prevalence's may be "jeffreys", and plain
             `prior="jeffreys"` is the joint Jeffreys prior.
         absent: The prior probability that the prevalence is exactly 0.
-        clusters: Nested labels for each row, outermost first, as a dict or a DataFrame. They replace the
+        cluster: Nested labels for each row, outermost first, as a dict or a DataFrame. They replace the
             data's own. A label names a cluster only within its parent.
         method: "nuts"; "quadrature", for one or two parameters; or "svi", which approximates large models.
         draws: Kept from each chain. The other methods also give `draws * chains`.
@@ -84,7 +84,7 @@ def posterior(
     generator = generator_from(
         checks.random_key(0 if key is None and method == "quadrature" else key, "posterior")
     )
-    setup = set_up(model, data, prior, clusters)
+    setup = set_up(model, data, prior, cluster)
     absent = absence.check_absent(absent, setup)
     if method == "quadrature" and not can_integrate(setup.target):
         unknowns = ", ".join(setup.priors) + " and a value for each cluster" * setup.hierarchical

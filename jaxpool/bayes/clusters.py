@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpool.assay import Response
 from jaxpool.bayes.accuracy import Accuracy, assay_at, cluster_tally
 from jaxpool.bayes.setup import Setup
 from jaxpool.bayes.target import Marginal, Target, inside, over_points
 from jaxpool.bayes.terms import Named, shared
-from jaxpool.core.logs import Risk, log_choose, restore_infinity
+from jaxpool.core.logs import log_choose, restore_infinity
 from jaxpool.core.trees import Values, pick
 from jaxpool.errors import InputError
 from jaxpool.inference.simulation import simulate
@@ -60,9 +59,7 @@ def _conditional(marginal: Marginal, params: Named, uniforms: Values) -> Values:
     problem = marginal.problem_at(params)
     prevalence, correlation = inside(marginal.parameters, params)
     shapes = beta_mixture.shapes_of(prevalence, correlation)
-    nodes = beta_mixture.place_nodes(
-        _FINER * problem.nodes, shapes.sum() + problem.tally.largest_unit(), shapes
-    )
+    nodes = beta_mixture.place_nodes(_FINER * problem.nodes, problem.tally.largest_unit(), shapes)
     risk = pick(nodes.risk(), slice(-2))
     logit = risk.log_positive - risk.log_negative
     logs = (shapes @ jnp.stack(risk))[:, None] + problem.tally.log_probabilities(risk)
@@ -166,7 +163,7 @@ def results_at(setup: Setup, params: Named, prevalence: Values, generator: np.ra
     values = {name: params[name] for name in setup.uncertain}
     if isinstance(design, Pools):  # NumPy draws binomials many times faster
         chances = over_points(_chances, accuracy, prevalence, values)
-        return design._with_results(generator.binomial(design.count, np.minimum(chances, 1)))
+        return design._with_results(generator.binomial(design.count, chances))
     return design._with_results(
         over_points(_draw, accuracy, prevalence, values, _seeds(generator, len(prevalence)))
     )
@@ -177,11 +174,7 @@ def _sampler(accuracy: Accuracy, values: Named) -> Any:
 
 
 def _chances(accuracy: Accuracy, prevalence: Values, values: Named) -> Values:
-    def chance(response: Response, prevalence: Values) -> Values:
-        return jnp.exp(shared(response).log_probabilities(Risk.at(prevalence))[0][0, 0])
-
-    sampler = _sampler(accuracy, values)
-    return jax.vmap(chance)(sampler.response, prevalence[sampler.cluster])
+    return _sampler(accuracy, values).chances(prevalence)
 
 
 def _draw(accuracy: Accuracy, prevalence: Values, values: Named, key: Values) -> Values:

@@ -102,7 +102,7 @@ def _batch_of(model: Model, params: Params) -> tuple[int, ...]:
 
 
 @in_float64
-def numpyro_model(model: Any, data: Any, *, prior: Any = None, clusters: Any = None) -> Any:
+def numpyro_model(model: Any, data: Any, *, prior: Any = None, cluster: Any = None) -> Any:
     """A plain NumPyro model function, with the priors and the likelihood that `posterior` would use.
 
     Run it with any of NumPyro's tools, or call it inside a model of your own: it returns the parameters by
@@ -111,7 +111,7 @@ def numpyro_model(model: Any, data: Any, *, prior: Any = None, clusters: Any = N
     """
     if check_data(data).batch_shape:
         raise InputError("numpyro_model takes one dataset. For a batch, use Likelihood.")
-    setup = set_up(model, data, prior, clusters)
+    setup = set_up(model, data, prior, cluster)
 
     @in_float64
     def function(observed: bool = True) -> Named:

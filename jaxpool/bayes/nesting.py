@@ -36,7 +36,7 @@ def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
         clusters = {name: clusters[name] for name in clusters.columns}
     if not isinstance(clusters, Mapping) or not clusters:
         raise InputError(
-            "clusters must give the labels of each level, outermost first, as in "
+            "cluster must give the labels of each level, outermost first, as in "
             '{"village": [...], "site": [...]} or frame[["village", "site"]].'
         )
     levels: list[Level] = []

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpool.bayes.progress import Progress
 from jaxpool.bayes.target import Target
 from jaxpool.bayes.terms import SpreadTerm
 from jaxpool.bayes.warp import Warp
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.trees import Values, pick
 from jaxpool.errors import InputError
+from jaxpool.host.progress import Progress
 
 DEPTH = 10
 _BLOCK = 50  # iterations between updates of the progress bar

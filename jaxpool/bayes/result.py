@@ -99,15 +99,15 @@ class Posterior(Displayed):
         return {level.name: level.labels for level in self._setup.levels}
 
     @in_float64
-    def cluster_prevalence(self, *, key: Any, level: str | None = None) -> Values:
+    def cluster_prevalence(self, *, key: Any, cluster: str | None = None) -> Values:
         """Each cluster's own prevalence, with axes (draw, cluster). Row i goes with entry i of `samples`.
 
         Args:
             key: A `jax.random.key`, or a whole-number seed.
-            level: For nested clusters, the level's name. The default is the innermost.
+            cluster: For nested clusters, the name of a level. The default is the innermost.
         """
         names = list(self.clusters)
-        index = -1 if level is None else names.index(checks.choice("level", level, names))
+        index = -1 if cluster is None else names.index(checks.choice("cluster", cluster, names))
         generator = generator_from(checks.random_key(key, "cluster_prevalence"))
         return self._mixture.mix(by_cluster.prevalences(self._setup, self._present.x, generator, index), 0)
 

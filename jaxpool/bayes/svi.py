@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.bayes.nuts import find_start
-from jaxpool.bayes.progress import Progress
 from jaxpool.bayes.target import Target
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.trees import Values, namespace, pick, select
+from jaxpool.host.progress import Progress
 
 _BLOCK = 50
 _PAIRS = 2  # of opposite draws in each step

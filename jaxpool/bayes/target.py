@@ -23,7 +23,7 @@ def inside(parameters: Parameters, params: Named) -> Values:
     """The flat vector, held just off the bounds, where likelihoods are flat or negligible."""
     vector = jnp.concatenate([jnp.ravel(params[name]) for name in parameters.names])
     lower, upper = (np.clip(bounds, -1e300, 1e300) for bounds in (parameters.lower, parameters.upper))
-    # The beta mixture cannot place its nodes for a smaller correlation when the prevalence is as small.
+    # A smaller correlation has no effect at any prevalence that data could support.
     least = np.where(np.array(parameters.labels) == "correlation", 1e-13, 1e-40)
     return clamp(vector, lower + least + 1e-15 * abs(lower), upper - least - 1e-15 * abs(upper))
 

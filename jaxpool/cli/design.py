@@ -81,8 +81,8 @@ def _answer(
 
     from jaxpool import Assay
     from jaxpool import design as library
+    from jaxpool.host.files import write_atomically
     from jaxpool.tables.reports import proportion
-    from jaxpool.tables.writing import write_atomically
 
     options |= {
         name: 0 if value == "0" else proportion(f"--{name}", value, 1) for name, value in prevalences.items()
@@ -320,7 +320,7 @@ def next_stage(
     out.check(file)
     from jaxpool.tables.next_stage import next_stage_table
 
-    options = (
+    options: dict[str, Any] = (
         {"size": size, "result": result, "count": count, "by": by} | accuracy.keywords() | reading.keywords()
     )
     out.write(next_stage_table(file, largest_size=largest_size, **options))

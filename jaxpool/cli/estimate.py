@@ -63,7 +63,7 @@ def estimate(
         level=level,
         side=side,
         bayes=bayes,
-        seed=seed,
+        key=seed,
         per=per,
         threshold=threshold,
         trap_nights=trap_nights,
@@ -71,8 +71,8 @@ def estimate(
         **columns.keywords() | accuracy.keywords() | reading.keywords(),
     )
     if plot is not None:
+        from jaxpool.host.files import write_atomically
         from jaxpool.plots.groups import estimates_picture
-        from jaxpool.tables.writing import write_atomically
 
         write_atomically(plot, estimates_picture(frame, plot.suffix.lower()[1:]))
     out.write(frame)

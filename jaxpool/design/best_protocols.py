@@ -14,7 +14,7 @@ from jaxpool.design.protocol_information import hierarchy_information, informati
 from jaxpool.design.schemes import ArrayTesting, HierarchicalTesting, Pool, stage_accuracy
 from jaxpool.errors import InputError
 
-_OBJECTIVES = ("tests", "tests-per-correct", "information")
+_CRITERIA = ("tests", "tests-per-correct", "information")
 _LARGEST = {
     1: 10_000,
     2: 10_000,
@@ -32,7 +32,7 @@ def best_hierarchy(
     stages: int = 2,
     sizes: Iterable[int] = range(2, 41),
     assay: Assay | None = None,
-    objective: str = "tests",
+    criterion: str = "tests",
 ) -> HierarchicalTesting:
     """The best hierarchical protocol with this many stages.
 
@@ -41,7 +41,7 @@ def best_hierarchy(
         stages: 2 is Dorfman's protocol. Up to 6. Fewer come back if the best pools reach individuals sooner.
         sizes: The candidates for the first pool.
         assay: One accuracy, or one for each stage.
-        objective: "tests" is the fewest tests for each individual, and "tests-per-correct" for each one who
+        criterion: "tests" is the fewest tests for each individual, and "tests-per-correct" for each one who
             is classified correctly. Both end in individual tests, and cover every unequal split, by dynamic
             programming. "information" is the most information on prevalence for each test, among hierarchies
             that split pools equally and end in individuals or in pools.
@@ -53,7 +53,7 @@ def best_hierarchy(
     if stages not in _LARGEST:
         raise InputError(f"stages can be at most {max(_LARGEST)}, but is {stages}.")
     accuracy, candidates = stage_accuracy(assay, stages), _candidates(sizes, 1, _LARGEST[stages])
-    if checks.choice("objective", objective, _OBJECTIVES) == "information":
+    if checks.choice("criterion", criterion, _CRITERIA) == "information":
         return _most_informative(p, assay, stages, candidates)
     if stages == 1:
         return HierarchicalTesting([1])
@@ -62,8 +62,8 @@ def best_hierarchy(
     for _ in range(100):
         plans = [_Search(p, *accuracy, price).best(size, 0, 1.0, 1.0) for size in candidates]
         best = _protocol(min(plans, key=lambda plan: plan[0] / plan[1].size)[1])
-        ratio = _cost(best, p, Assay(*(each[: best.stages] for each in accuracy)), objective)
-        if objective == "tests" or 0 < price <= ratio * (1 + 1e-12):
+        ratio = _cost(best, p, Assay(*(each[: best.stages] for each in accuracy)), criterion)
+        if criterion == "tests" or 0 < price <= ratio * (1 + 1e-12):
             break
         price = ratio
     return best
@@ -77,7 +77,7 @@ def best_array(
     master: bool = False,
     square: bool = True,
     assay: Assay | None = None,
-    objective: str = "tests",
+    criterion: str = "tests",
 ) -> ArrayTesting:
     """The best array.
 
@@ -87,13 +87,13 @@ def best_array(
         master: Whether a master pool comes first.
         square: False searches rectangles too.
         assay: One accuracy, or one for each stage.
-        objective: As in `best_hierarchy`. Arrays for "information" have no individual tests.
+        criterion: As in `best_hierarchy`. Arrays for "information" have no individual tests.
 
     >>> best_array(0.01)
     ArrayTesting(shape=(25, 25), master=False, retest=True)
     """
     p, sides = known_prevalence(prevalence, assay), _candidates(sizes, 2, 48)
-    retest = checks.choice("objective", objective, _OBJECTIVES) != "information"
+    retest = checks.choice("criterion", criterion, _CRITERIA) != "information"
     shapes = [
         (rows, columns)
         for rows in sides
@@ -102,7 +102,7 @@ def best_array(
     ]
     arrays = [ArrayTesting(shape, master=master, retest=retest) for shape in shapes]
     if retest:
-        return min(arrays, key=lambda array: _cost(array, p, assay, objective))
+        return min(arrays, key=lambda array: _cost(array, p, assay, criterion))
     return max(arrays, key=lambda array: information_per_test(array, p, assay=assay))
 
 
@@ -115,10 +115,10 @@ def _candidates(sizes: Any, smallest: int, largest: int) -> list[int]:
 
 
 def _cost(
-    protocol: HierarchicalTesting | ArrayTesting, p: float, assay: Assay | None, objective: str
+    protocol: HierarchicalTesting | ArrayTesting, p: float, assay: Assay | None, criterion: str
 ) -> float:
     found = operating_characteristics(protocol, p, assay=assay)
-    correct = 1 if objective == "tests" else p * found.sensitivity + (1 - p) * found.specificity
+    correct = 1 if criterion == "tests" else p * found.sensitivity + (1 - p) * found.specificity
     return found.tests_per_individual / correct
 
 

@@ -1,7 +1,10 @@
 """Maximum likelihood."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +20,9 @@ from jaxpool.inference.status import Status
 from jaxpool.models.base import Model, Problem, check_model
 from jaxpool.models.parameters import Parameters
 from jaxpool.protocols.base import Data
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, Int
 
 _MANY_PARAMETERS = 30
 
@@ -34,12 +40,12 @@ class Fit(Displayed):
         converged: True for a maximum inside the bounds or on them.
     """
 
-    params: dict[str, Values]
-    standard_errors: dict[str, Values]
-    covariance: Values
-    log_likelihood: Values
-    status: Values
-    converged: Values
+    params: dict[str, Float[Array, "*batch"]]
+    standard_errors: dict[str, Float[Array, "*batch"]]
+    covariance: Float[Array, "*batch parameter parameter"]
+    log_likelihood: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
     _parameters: Parameters = static()
 
     def _report(self) -> Report:

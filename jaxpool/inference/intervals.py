@@ -1,8 +1,10 @@
 """Confidence intervals."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,6 +27,9 @@ from jaxpool.inference.status import Status, unless_undefined
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
 
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
 
 @pytree
 class Interval(Displayed):
@@ -37,10 +42,10 @@ class Interval(Displayed):
         status: A `Status` code. Limits that the method cannot give are NaN.
     """
 
-    lower: Values
-    upper: Values
-    estimate: Values
-    status: Values
+    lower: Float[Array, "*batch"]
+    upper: Float[Array, "*batch"]
+    estimate: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
     parameter: str = static()
     method: str = static()
     level: float = static()

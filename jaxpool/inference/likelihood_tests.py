@@ -29,7 +29,7 @@ from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools import Pools
 
 METHODS = ("likelihood-ratio", "wald", "score")
-REFERENCES = ("chi-square", "simulation", "gao")
+DISTRIBUTIONS = ("chi-square", "simulation", "gao")
 
 
 @pytree
@@ -52,10 +52,10 @@ class LikelihoodTest(Displayed):
     parameter: str = static()
     method: str = static()
     alternative: str = static()
-    reference: str = static()
+    against: str = static()
 
     def _report(self) -> Report:
-        title = f"{self.method.capitalize()} test of {self.parameter} against {self.reference}"
+        title = f"{self.method.capitalize()} test of {self.parameter} against {self.against}"
         title += f", alternative: {self.alternative}"
         rows = [("statistic", self.statistic), ("p-value", self.p_value)]
         return Report(title, ("", "value"), rows, status_notes(self.status))
@@ -70,7 +70,7 @@ def likelihood_test(
     parameter: str = "prevalence",
     method: str = "likelihood-ratio",
     alternative: str = "two-sided",
-    reference: str = "chi-square",
+    against: str = "chi-square",
     information: str = "expected",
     alpha: float = 0.05,
     key: Any = None,
@@ -81,11 +81,11 @@ def likelihood_test(
     Args:
         model: The model.
         data: One dataset or a batch.
-        null: The value under test. On a bound the test is one-sided, with the 50:50 mixture as reference.
+        null: The value under test. On a bound the test is one-sided, and allows for the mass there.
         parameter: One of the model's `parameter_names`.
         method: "likelihood-ratio", "wald" or "score".
         alternative: "two-sided", "less" or "greater".
-        reference: "chi-square"; "simulation", from datasets drawn under the null, which is far better with
+        against: "chi-square"; "simulation", from datasets drawn under the null, which is far better with
             few positives; or "gao", which reproduces Gao, Aban and Katholi (2009) by dropping simulated
             datasets whose pools all agree, and rejecting in both tails of the chi-square statistic.
         information: "expected" or "observed", for the Wald and score tests.
@@ -104,7 +104,7 @@ def likelihood_test(
     z, restricted, degenerate, status = statistic(data)
     xp = namespace(z)
     value = z**2 if alternative == "two-sided" else z
-    if checks.choice("reference", reference, REFERENCES) == "chi-square":
+    if checks.choice("against", against, DISTRIBUTIONS) == "chi-square":
         # Wald's standard error is 0 or infinite where all pools agree.
         value = xp.where(degenerate & (method == "wald"), np.nan, value)[()]
         p_value, lower, upper = normal_p_value(z, alternative), *_normal_critical(alpha, alternative, z)
@@ -113,27 +113,27 @@ def likelihood_test(
         replicates = (
             (100_000 if isinstance(model, Independent) else 2000) if replicates is None else replicates
         )
-        draws = _null_draws(statistic, data, restricted, reference, alternative, key, replicates)
-        p_value, lower, upper = _simulated(value, draws, alpha, "both" if reference == "gao" else alternative)
+        draws = _null_draws(statistic, data, restricted, against, alternative, key, replicates)
+        p_value, lower, upper = _simulated(value, draws, alpha, "both" if against == "gao" else alternative)
     p_value = xp.where(xp.isnan(value) | (status == Status.NOT_CONVERGED), np.nan, p_value)[()]
     status = unless_undefined(status, xp.isnan(p_value))
-    return LikelihoodTest(p_value, value, lower, upper, status, parameter, method, alternative, reference)
+    return LikelihoodTest(p_value, value, lower, upper, status, parameter, method, alternative, against)
 
 
 def clustering_test(
     data: Data,
     *,
     assay: Assay | None = None,
-    reference: str = "chi-square",
+    against: str = "chi-square",
     key: Any = None,
     replicates: int = 2000,
 ) -> LikelihoodTest:
     """The likelihood-ratio test that the correlation is 0, against `Clustered`.
 
     The null lies on a bound, so "chi-square" means an equal mixture of 0 and a chi-square. With few
-    positive clusters prefer `reference="simulation"`. The statistic is the signed root of the deviance.
+    positive clusters prefer `against="simulation"`. The statistic is the signed root of the deviance.
     """
-    options: dict[str, Any] = {"reference": reference, "key": key, "replicates": replicates}
+    options: dict[str, Any] = {"against": against, "key": key, "replicates": replicates}
     return likelihood_test(Clustered(assay), data, null=0.0, parameter="correlation", **options)
 
 
@@ -209,13 +209,13 @@ def _null_draws(
     statistic: _Statistic,
     data: Data,
     restricted: Values,
-    reference: str,
+    against: str,
     alternative: str,
     key: Any,
     replicates: int,
 ) -> Values:
     model = statistic.model
-    if reference == "gao":
+    if against == "gao":
         require_independent("gao", model, "simulation")
         require_pools("gao", data, "simulation")
         if alternative != "two-sided":
@@ -223,14 +223,14 @@ def _null_draws(
 
     def draws(drawn: Data) -> Values:
         z, _, degenerate, status = statistic(drawn)
-        dropped = (status == Status.NOT_CONVERGED) | (degenerate & (reference == "gao"))
+        dropped = (status == Status.NOT_CONVERGED) | (degenerate & (against == "gao"))
         return namespace(z).where(dropped, np.nan, z**2 if alternative == "two-sided" else z)
 
     if isinstance(data, Pools) and isinstance(
         model, Independent
     ):  # one null distribution serves a whole design
         data, restricted = design_of(data), statistic.null[..., None]
-    key = checks.random_key(key, f"reference={reference!r}")
+    key = checks.random_key(key, f"against={against!r}")
     return map_simulated(draws, model, restricted, data, key, replicates)
 
 

@@ -1,6 +1,8 @@
 """The profile likelihood as a curve."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,9 @@ from jaxpool.inference.status import unless_failed
 from jaxpool.models.base import Model, Problem, check_model
 from jaxpool.protocols.base import Data
 
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
 _POINTS = 101
 
 
@@ -34,11 +39,11 @@ class Profile(Displayed):
         status: A `Status` code for each dataset.
     """
 
-    values: Values
-    log_likelihood: Values
-    relative: Values
+    values: Float[Array, "*batch value"]
+    log_likelihood: Float[Array, "*batch value"]
+    relative: Float[Array, "*batch value"]
     params: dict[str, Values]
-    status: Values
+    status: Int[Array, "*batch"]
     parameter: str = static()
 
     def _report(self) -> Report:

@@ -128,7 +128,7 @@ class _ListedSampler(Sampler):
 
     @classmethod
     def of(cls, listed: ClusterOutcomes) -> "_ListedSampler":
-        first = np.searchsorted(listed.owner, listed.design)
+        first: Values = np.searchsorted(listed.owner, listed.design)
         stop = first + np.bincount(listed.owner)[listed.design]
         return cls(*(x[None] for x in (listed.pools.positive, first, stop - 1, listed.cluster, listed.slot)))
 

@@ -56,10 +56,10 @@ def nodes_for(capacity: int) -> int:
     return max(96, -(-needed // unit) * unit)
 
 
-def place_nodes(number: int, trials: Values, shapes: Values) -> Nodes:
-    """Nodes for the kernels that lie between `shapes[0]` positives and `shapes[1]` negatives in `trials`."""
-    length = jnp.sqrt(12 * (trials + 4))
-    angle = jnp.arcsin(jnp.sqrt(shapes / trials)) / 3
+def place_nodes(number: int, individuals: Values, shapes: Values) -> Nodes:
+    """Nodes for the kernels of a beta with these shapes, after any result on that many individuals."""
+    length = jnp.sqrt(12 * (individuals + shapes.sum() + 4))
+    angle = jnp.arctan2(jnp.sqrt(shapes), jnp.sqrt(individuals + shapes[::-1])) / 3
     outermost = 2 * length * jnp.sin(angle) * jnp.cos(np.pi / 6 - angle)  # inverts the cubic below
     first, last = jnp.where(outermost > _MARGIN + 3, outermost - _MARGIN, -_TAIL)
     spacing = (length - last - first) / (number - 1)
@@ -97,7 +97,7 @@ def _log_ratio(value: Values, centre: Values, difference: Values) -> Values:
 def _quadrature(tally: Tally, prevalence: Values, correlation: Values, number: int) -> Values:
     shapes = shapes_of(prevalence, correlation)
     fixed, p = stop_gradient(shapes), stop_gradient(prevalence)
-    nodes = place_nodes(number, fixed.sum() + stop_gradient(tally.largest_unit()), fixed)
+    nodes = place_nodes(number, stop_gradient(tally.largest_unit()), fixed)
     # Relative to the mean, since the two terms of a narrow beta's log-density nearly cancel.
     shift = jnp.where(p < 0.5, nodes.positive - p, 1 - p - nodes.negative)
     up, down = _log_ratio(nodes.positive, p, shift), _log_ratio(nodes.negative, 1 - p, -shift)

@@ -117,10 +117,14 @@ class PoolSampler:
     def cost(self) -> int:
         return self.response.cost
 
-    def draw(self, key: Values, prevalence: Values) -> Values:
+    def chances(self, prevalence: Values) -> Values:
+        """Of a positive test in each row, given each cluster's prevalence."""
+
         def chance(response: Response, prevalence: Values) -> Values:
             one_row = jax.tree.map(lambda leaf: leaf[None], response)
             return jnp.exp(one_row.log_probabilities(Risk.at(prevalence))[0][0, 0])
 
-        chances = jax.vmap(chance)(self.response, prevalence[self.cluster])
-        return jax.random.binomial(key, self.count, jnp.minimum(chances, 1)).astype(int)
+        return jnp.minimum(jax.vmap(chance)(self.response, prevalence[self.cluster]), 1)
+
+    def draw(self, key: Values, prevalence: Values) -> Values:
+        return jax.random.binomial(key, self.count, self.chances(prevalence)).astype(int)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxpool.errors import InputError
+from jaxpool.host.files import write_atomically
 from jaxpool.studies.identity import digest, identify
 from jaxpool.studies.metrics import SUMS
 from jaxpool.studies.plan import Outcome, Plan, Task
-from jaxpool.tables.writing import write_atomically
 
 _FORMAT, _VERSION = "jaxpool study checkpoint", 1
 

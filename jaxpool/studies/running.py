@@ -11,10 +11,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpool.bayes.progress import Progress
 from jaxpool.core import checks
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError, Notice
+from jaxpool.host.progress import Progress
 from jaxpool.studies import executors, metrics
 from jaxpool.studies.estimators import Estimator, as_estimator
 from jaxpool.studies.ledger import Ledger

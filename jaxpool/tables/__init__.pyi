@@ -1,3 +1,2 @@
-from .estimation import estimate as estimate
 from .pairs import pairwise as pairwise
 from .thresholds import threshold_test as threshold_test

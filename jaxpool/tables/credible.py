@@ -14,7 +14,7 @@ class Credible(Method):
     priors: dict[str, None] = dataclasses.field(default_factory=dict)  # in words, as the batches report them
 
     def __call__(self, data: Any) -> Columns:
-        found = credible_interval(self.model, data, level=self.level, side=self.side, key=self.seed)
+        found = credible_interval(self.model, data, level=self.level, side=self.side, key=self.key)
         self.priors[found.prior] = None
         limits = {"lower": found.lower["prevalence"], "upper": found.upper["prevalence"]}
         return {"prevalence": found.median["prevalence"]} | limits | found.median | {"status": found.status}

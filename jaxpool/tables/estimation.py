@@ -38,7 +38,7 @@ def estimate(
     level: float = 0.95,
     side: str = "two-sided",
     bayes: bool = False,
-    seed: int | None = None,
+    key: Any = None,
     per: float = 1,
     threshold: float | str | None = None,
     trap_nights: str | float | None = None,
@@ -71,7 +71,7 @@ def estimate(
         level: The confidence level.
         side: "two-sided", "upper" or "lower".
         bayes: Give the posterior median and a credible interval instead.
-        seed: For methods that draw random numbers.
+        key: For the bootstrap: a `jax.random.key`, or a whole-number seed.
         per: Give prevalences per this many individuals.
         threshold: A prevalence, such as 0.0005 or "1/2000", to hold each interval against.
         trap_nights: The column of each row's trap nights, or one number for every row. Adds the vector index.
@@ -101,7 +101,7 @@ def estimate(
     given = locals()
     reading = Reading(**{field.name: given[field.name] for field in dataclasses.fields(Reading)})
     model, per = reports.choose_model(cluster is not None, sensitivity, specificity), reports.check_per(per)
-    method = _choose_method(model, estimator, interval, level, side, bayes, seed)
+    method = _choose_method(model, estimator, interval, level, side, bayes, key)
     if members is not None and not bayes and (method.estimator, method.interval) not in _FOR_RETESTS:
         raise InputError(
             "Other methods assume tests that were fixed in advance, which retests are not. With --members "
@@ -134,10 +134,9 @@ def _choose_method(
     level: float,
     side: str,
     bayes: bool,
-    seed: int | None,
+    key: Any,
 ) -> Method:
     tail_probability(level, side)
-    seed = None if seed is None else checks.count("seed", seed, smallest=0)
     if bayes:
         if estimator is not None or interval is not None:
             raise InputError(
@@ -145,9 +144,9 @@ def _choose_method(
             )
         from jaxpool.tables.credible import Credible
 
-        return Credible(model, "posterior median", "credible", level, side, seed)
-    if interval == "bootstrap" and seed is None:
+        return Credible(model, "posterior median", "credible", level, side, key)
+    if interval == "bootstrap" and key is None:
         raise InputError("The bootstrap draws random numbers, so give --seed.")
     estimator = checks.choice("estimator", "mle" if estimator is None else estimator, ESTIMATORS)
     interval = checks.choice("interval", "profile" if interval is None else interval, METHODS)
-    return Method(model, estimator, interval, level, side, seed)
+    return Method(model, estimator, interval, level, side, key)

@@ -26,8 +26,12 @@ def flags_as_keywords() -> Iterator[None]:
         yield
     except InputError as error:
         if flags := dict.fromkeys(re.findall(r"(?<![\w-])--([a-z][a-z-]*)", str(error))):
-            error.add_note("In Python: " + ", ".join(flag.replace("-", "_") + "=" for flag in flags))
+            error.add_note("In Python: " + ", ".join(_keyword(flag) + "=" for flag in flags))
         raise
+
+
+def _keyword(flag: str) -> str:
+    return "key" if flag == "seed" else flag.replace("-", "_")
 
 
 def plural(number: int, noun: str) -> str:

@@ -23,18 +23,18 @@ class Method:
     interval: str
     level: float
     side: str
-    seed: int | None = None
+    key: Any = None
 
     def __call__(self, data: Any) -> Columns:
         model = self.model
         limits, params = interval_and_estimates(
-            model, data, self.interval, self.level, self.side, "prevalence", self.seed, _REPLICATES
+            model, data, self.interval, self.level, self.side, "prevalence", self.key, _REPLICATES
         )
-        status = limits.status
+        status: Any = limits.status
         if self.estimator != ("mir" if self.interval == "mir" else "mle"):
             point = point_estimate(model, data, method=self.estimator)
             params, status = point.params, np.maximum(status, point.status)
-        first = {"prevalence": params["prevalence"], "lower": limits.lower, "upper": limits.upper}
+        first: dict[str, Any] = {"prevalence": params["prevalence"], "lower": limits.lower, "upper": limits.upper}
         return first | params | {"status": status}
 
     def describe(self) -> str:

@@ -38,7 +38,8 @@ def next_stage_table(
     found = map_batches(compute, groups.batches(), len(survey.labels))
     status = reports.review(survey.labels, groups, found)
     notify(
-        f"The next size has the least variance at the estimate so far, up to {largest:,}. It assumes independent "
+        f"The next size has the least variance at the estimate so far, up to {largest:,}. It "
+        "assumes independent "
         f"individuals. {answers.assay_statement(model.assay)} {adaptive.RULE}"
     )
     columns: dict[str, Any] = reports.counts(survey, groups) | found

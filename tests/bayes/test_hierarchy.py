@@ -54,13 +54,13 @@ def check_against_weights(result, family, agrees):
 @pytest.mark.slow
 def test_nested_betas(agrees):
     prior = {"prevalence": dist.Beta(2, 8), "correlation": dist.Beta(2, 6)}
-    result = jp.bayes.posterior(jp.Clustered(), POOLS, clusters=LEVELS, prior=prior, key=0)
+    result = jp.bayes.posterior(jp.Clustered(), POOLS, cluster=LEVELS, prior=prior, key=0)
     evidence = check_against_weights(result, "beta", agrees)
     with jax.enable_x64(True):
         assert result._present.log_evidence() == pytest.approx(np.log(evidence), abs=0.05)
     assert result.clusters["site"][2] == ("b", 1)
 
-    samples, villages = result.samples, result.cluster_prevalence(key=0, level="village")
+    samples, villages = result.samples, result.cluster_prevalence(key=0, cluster="village")
     inner = (samples["correlation_site"] - samples["correlation_village"]) / (
         1 - samples["correlation_village"]
     )
@@ -73,7 +73,7 @@ def test_nested_betas(agrees):
 @pytest.mark.slow
 def test_nested_normals(agrees):
     prior = {"intercept": dist.Normal(-2, 1), "sd": dist.HalfNormal(1.5)}
-    result = jp.bayes.posterior(jp.bayes.LogitNormal(), POOLS, clusters=LEVELS, prior=prior, key=0)
+    result = jp.bayes.posterior(jp.bayes.LogitNormal(), POOLS, cluster=LEVELS, prior=prior, key=0)
     check_against_weights(result, "normal", agrees)
 
     first = {name: values[0] for name, values in result.samples.items()}
@@ -94,7 +94,7 @@ def test_nested_normals(agrees):
 @pytest.mark.parametrize("model", [jp.Clustered(), jp.bayes.LogitNormal()], ids=repr)
 def test_new_clusters_have_the_stated_mean_and_correlations(model):
     pools = jp.Pools(1, 12, [0, 1, 5, 3, 0, 0])
-    result = jp.bayes.posterior(model, pools, clusters=LEVELS, key=0, target_acceptance=0.99)
+    result = jp.bayes.posterior(model, pools, cluster=LEVELS, key=0, target_acceptance=0.99)
     share, p = result.predictive(key=0).positive / 12, result.samples["prevalence"]
     expected = {
         "prevalence": (share.mean(1), p),
@@ -117,7 +117,7 @@ def test_logit_normal_reference_cases(case, reference, example):
     case = reference("bayes")["cases"][case]
     rows = example if case["subset"] == "all" else example.query(case["subset"])
     levels, pools = list(case["ICC"]), jp.Pools(rows.NumInPool, 1, rows.Result)
-    result = jp.bayes.posterior(jp.bayes.LogitNormal(), pools, clusters=rows[levels], key=0)
+    result = jp.bayes.posterior(jp.bayes.LogitNormal(), pools, cluster=rows[levels], key=0)
     quantiles = {"prevalence": [case[name] for name in ("CrILow", "PrevBayes", "CrIHigh")]}
     for level in levels:
         name = "correlation" if len(levels) == 1 else f"correlation_{level}"
@@ -153,10 +153,10 @@ def test_svi_recovers_a_large_hierarchy():
     logits = -3 + generator.normal(0, 0.8, 150).repeat(6) + generator.normal(0, 0.5, 900)
     pools = jp.Pools(10, 12, generator.binomial(12, 1 - special.expit(-logits) ** 10))
     levels = {"village": np.arange(900) // 6, "site": np.arange(900) % 6}
-    result = jp.bayes.posterior(jp.bayes.LogitNormal(), pools, clusters=levels, method="svi", key=0)
+    result = jp.bayes.posterior(jp.bayes.LogitNormal(), pools, cluster=levels, method="svi", key=0)
     table = result.summary().loc[["intercept", "sd_village", "sd_site"]]
     assert (abs(table["median"] - [-3, 0.8, 0.5]) < 3 * table.sd).all()
     assert (table.sd < 0.1).all()
     assert "approximation" in repr(result)
     with pytest.warns(jp.Notice, match="Raise steps"):
-        jp.bayes.posterior(jp.bayes.LogitNormal(), pools, clusters=levels, method="svi", key=0, steps=20)
+        jp.bayes.posterior(jp.bayes.LogitNormal(), pools, cluster=levels, method="svi", key=0, steps=20)

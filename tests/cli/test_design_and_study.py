@@ -39,7 +39,8 @@ def jaxpool(*arguments):
         ),
         ("precision --prevalence 0.5 --size 1 --clusters 100 --replicates 0", {"standard_error": 0.05}),
         (
-            "clusters --prevalence 0.01 --correlation 0.05 --individual-cost 1 --test-cost 4 --cluster-cost 40",
+            "clusters --prevalence 0.01 --correlation 0.05 --individual-cost 1 --test-cost 4 "
+            "--cluster-cost 40",
             {"size": 7, "count": 4},
         ),
     ],

@@ -182,7 +182,7 @@ def test_reference_optima(reference):
         options = {
             "sizes": range(case["group_sizes"][0], case["group_sizes"][1] + 1),
             "assay": jp.Assay(case["Se"], case["Sp"]),
-            "objective": {"ET": "tests", "MAR": "tests-per-correct"}[case["objective"]],
+            "criterion": {"ET": "tests", "MAR": "tests-per-correct"}[case["objective"]],
         }
         if case["algorithm"].startswith("A"):
             best = best_array(case["p"], master=case["algorithm"] == "A2M", **options)
@@ -238,18 +238,18 @@ def hierarchies(stages, number):
         yield from hierarchies([*stages, split], number)
 
 
-@pytest.mark.parametrize("objective", ["tests", "tests-per-correct"])
+@pytest.mark.parametrize("criterion", ["tests", "tests-per-correct"])
 @pytest.mark.parametrize(
     ("p", "stages", "sizes"), [(0.02, 3, [11, 13, 14]), (0.3, 3, range(2, 9)), (0.04, 4, [7, 10])]
 )
-def test_the_search_against_listing_every_split(objective, p, stages, sizes):
+def test_the_search_against_listing_every_split(criterion, p, stages, sizes):
     def cost(protocol):
         found = operating_characteristics(protocol, p, assay=assay_for(protocol))
         correct = p * found.sensitivity + (1 - p) * found.specificity
-        return found.tests_per_individual / (1 if objective == "tests" else correct)
+        return found.tests_per_individual / (1 if criterion == "tests" else correct)
 
     assay = jp.Assay(SENSITIVITY[:stages], SPECIFICITY[:stages])
-    best = best_hierarchy(p, stages=stages, sizes=sizes, assay=assay, objective=objective)
+    best = best_hierarchy(p, stages=stages, sizes=sizes, assay=assay, criterion=criterion)
     assert cost(best) == pytest.approx(
         min(cost(x) for size in sizes for x in hierarchies([[size]], stages)), rel=1e-12
     )
@@ -257,7 +257,7 @@ def test_the_search_against_listing_every_split(objective, p, stages, sizes):
 
 def test_the_most_informative_protocols():
     sizes = np.arange(1, 201)
-    single = best_hierarchy(0.02, stages=1, sizes=sizes, objective="information")
+    single = best_hierarchy(0.02, stages=1, sizes=sizes, criterion="information")
     assert single.individuals == sizes[np.argmax(sizes**2 / (0.98**-sizes - 1))]
 
     def per_test(shape):
@@ -265,11 +265,11 @@ def test_the_most_informative_protocols():
             shape
         )
 
-    best = best_array(0.45, sizes=[2, 3, 4], square=False, assay=jp.Assay(0.9, 0.9), objective="information")
+    best = best_array(0.45, sizes=[2, 3, 4], square=False, assay=jp.Assay(0.9, 0.9), criterion="information")
     assert best == ArrayTesting(max([(2, 2), (2, 3), (2, 4), (3, 3), (3, 4)], key=per_test), retest=False)
     listed = [HierarchicalTesting([12, part]) for part in (1, 2, 3, 4, 6)]
     expected = max(listed, key=lambda each: information_per_test(each, 0.3))
-    assert best_hierarchy(0.3, sizes=[12], objective="information") == expected
+    assert best_hierarchy(0.3, sizes=[12], criterion="information") == expected
 
 
 def test_characteristics_broadcast_and_differentiate(x64):
@@ -302,8 +302,8 @@ def test_characteristics_broadcast_and_differentiate(x64):
         (lambda: best_hierarchy(0), "strictly"),
         (lambda: best_hierarchy(0.1, stages=7), "at most 6"),
         (lambda: best_hierarchy(0.1, sizes=[]), "empty"),
-        (lambda: best_hierarchy(0.1, stages=3, sizes=[7], objective="information"), "split equally"),
-        (lambda: best_array(0.1, objective="cost"), "objective"),
+        (lambda: best_hierarchy(0.1, stages=3, sizes=[7], criterion="information"), "split equally"),
+        (lambda: best_array(0.1, criterion="cost"), "criterion"),
     ],
 )
 def test_bad_input(call, message):

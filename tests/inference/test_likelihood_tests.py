@@ -45,17 +45,17 @@ def test_against_chi_square(method):
 
 
 @pytest.mark.parametrize(
-    ("method", "reference"), [("likelihood-ratio", "simulation"), ("score", "simulation"), ("wald", "gao")]
+    ("method", "against"), [("likelihood-ratio", "simulation"), ("score", "simulation"), ("wald", "gao")]
 )
-def test_against_simulation(method, reference):
-    x, every = np.array([1, 3, 13]), np.arange(reference == "gao", 40)
+def test_against_simulation(method, against):
+    x, every = np.array([1, 3, 13]), np.arange(against == "gao", 40)
     found = jp.likelihood_test(
-        MODEL, jp.Pools(10, 40, x[:, None]), null=0.02, method=method, reference=reference, key=0
+        MODEL, jp.Pools(10, 40, x[:, None]), null=0.02, method=method, against=against, key=0
     )
     pmf, values = stats.binom.pmf(every, 40, oracles.chance(0.02, 10)), signed_statistics(every)[method] ** 2
     observed = signed_statistics(x)[method][:, None] ** 2
     upper, lower = (values >= observed) @ pmf / pmf.sum(), (values <= observed) @ pmf / pmf.sum()
-    assert_allclose(found.p_value, 2 * np.minimum(upper, lower) if reference == "gao" else upper, atol=4e-3)
+    assert_allclose(found.p_value, 2 * np.minimum(upper, lower) if against == "gao" else upper, atol=4e-3)
     assert np.array_equal(
         found.p_value <= 0.05,
         (found.statistic > found.upper_critical + 1e-6) | (found.statistic < found.lower_critical - 1e-6),
@@ -92,7 +92,7 @@ def test_no_clustering_allows_for_the_boundary():
 def test_no_clustering_by_simulation():
     pools, every = jp.Pools(5, 4, [0, 3, 1]), oracles.all_outcomes([4] * 3)
     statistics = jp.clustering_test(jp.Pools(5, 4, every)).statistic
-    found = jp.clustering_test(pools, reference="simulation", key=0)
+    found = jp.clustering_test(pools, against="simulation", key=0)
     pmf = stats.binom.pmf(every, 4, 1 / 3).prod(1)
     assert_allclose(found.p_value, pmf[statistics >= found.statistic - 1e-6].sum(), atol=0.02)
 

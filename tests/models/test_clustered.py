@@ -124,6 +124,20 @@ def test_bounds_are_exact():
     )
 
 
+def test_vanishing_prevalence_and_correlation():
+    p, d = np.meshgrid([1e-30, 1e-18, 1e-9], [1e-23, 1e-21, 1e-20, 1e-16])
+    pools = jp.Pools([2, 5, 2], [2, 3, 1], [[0, 0, 0], [1, 2, 0]], cluster="a")
+    found = jp.Clustered().log_likelihood(
+        {"prevalence": p.reshape(-1, 1), "correlation": d.reshape(-1, 1)}, pools
+    )
+    with mpmath.workdps(150):
+        exact = [
+            [float(oracles.cluster(*at, [2, 5, 2], [2, 3, 1], x)) for x in pools.positive.tolist()]
+            for at in zip(p.flat, d.flat, strict=True)
+        ]
+    assert_close(found, exact, 1e-10)
+
+
 def test_impossible_results_have_log_likelihood_minus_infinity():
     pools = jp.Pools(1, 4, [[0], [1], [4]])
     params = {"prevalence": np.array([[0.0], [1.0]])}

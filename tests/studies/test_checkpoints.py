@@ -126,7 +126,7 @@ def test_a_worker_killed_in_the_middle_changes_no_result(tmp_path):
             os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
         except FileExistsError:
             return pools.positive.sum() / 200
-        os.kill(os.getpid(), 9)
+        return os.kill(os.getpid(), 9)
 
     options = {"estimators": {"mle": ESTIMATORS["mle"], "own": kill_one_worker}, "chunk": 300}
     cluster = distributed.LocalCluster(

@@ -188,7 +188,7 @@ def test_clusters_by_group():
 
 def test_bayes_by_group():
     # For pools of one, the default prior is Beta(1/2, 1/2), which is conjugate.
-    found = jp.estimate(TWO.assign(size=1), bayes=True, seed=1, level=0.9, per=100, **TALLIED)
+    found = jp.estimate(TWO.assign(size=1), bayes=True, key=1, level=0.9, per=100, **TALLIED)
     expected = [stats.beta(x + 0.5, 50.5 - x).ppf([0.5, 0.05, 0.95]) for x in (12, 5)]
     np.testing.assert_allclose(found[LIMITS] / 100, expected, rtol=1e-3)
     assert "90% credible interval" in found["method"][0]
@@ -212,7 +212,7 @@ def test_bayes_with_clusters_gives_each_group_its_own_posterior():
 @pytest.mark.slow
 def test_the_bootstrap_follows_its_seed():
     first, again, other = (
-        jp.estimate(survey(1, 3), interval="bootstrap", seed=x, **COLUMNS) for x in (1, 1, 2)
+        jp.estimate(survey(1, 3), interval="bootstrap", key=x, **COLUMNS) for x in (1, 1, 2)
     )
     assert first.equals(again)
     assert not first.equals(other)

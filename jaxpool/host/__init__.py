@@ -1,0 +1,1 @@
+"""Files and the terminal, for the layers above inference."""
