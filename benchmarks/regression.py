@@ -120,6 +120,7 @@ def main():
     fixed_effects()
     random_intercept()
     million()
+    million("result ~ age + urban + (1 | site)")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,6 @@ from jaxpool.models.regression.problem import RegressionProblem
 from jaxpool.protocols.base import Data
 
 _REST = "whitened coefficients"
-_WARMUP, _ACCEPTANCE = 500, 0.95
 
 
 class Draws(NamedTuple):
@@ -85,11 +84,17 @@ def sample(
     *,
     key: Any,
     draws: int,
+    warmup: int,
     chains: int,
+    target_acceptance: float,
 ) -> Draws:
     """The first coefficients are named by `own` and have a `prior`. The other covariates are whitened."""
     generator = generator_from(checks.random_key(key, "A Bayesian regression"))
     draws, chains = checks.count("draws", draws, smallest=4), checks.count("chains", chains)
+    acceptance = checks.single(
+        "target_acceptance", checks.probability("target_acceptance", target_acceptance, strict=True)
+    )
+    settings = Settings("nuts", draws, checks.count("warmup", warmup), chains, float(acceptance), 0, None)
     problem = model._bind(model._check(data)._take(np.zeros(1, int)))
     starts = np.cumsum([0, *(cluster.max() + 1 for cluster in levels.values())])
     clusters = tuple(
@@ -98,7 +103,7 @@ def sample(
     terms = _prior(model, own, list(levels), prior)
     names = tuple(name for name in terms.names if name not in levels)
     target = Target(terms, Intercepts(problem, clusters, names, tuple(levels), int(starts[-1])))
-    found = Sampled(target, generator, Settings("nuts", draws, _WARMUP, chains, _ACCEPTANCE, 0, None), ())
+    found = Sampled(target, generator, settings, ())
     columns = np.column_stack([found.samples[name] for name in terms.names])
     coefficients, sds = np.hsplit(columns, [model.covariates.shape[1]])
     return Draws(coefficients, sds, found.complaints)

@@ -45,6 +45,8 @@ def regress(
     points: Annotated[int | None, _METHOD] = None,
     bayes: Annotated[bool, _METHOD] = False,
     seed: Annotated[int | None, _METHOD] = None,
+    draws: Annotated[int, _METHOD] = 1000,
+    target_acceptance: Annotated[float, _METHOD] = 0.95,
     reading: Reading = Reading(),
     show: Annotated[
         Literal["coefficients", "tests", "wald-tests", "fit", "residuals"] | None, _OUTPUT
@@ -64,6 +66,8 @@ def regress(
         points: Of the quadrature for a random intercept. By default 25, or more if they are needed.
         bayes: Sample the posterior, which nested random intercepts need.
         seed: For --bayes.
+        draws: For --bayes: kept from each of four chains.
+        target_acceptance: For --bayes: nearer to 1, the sampler diverges less.
         show: The table to write: coefficients (the default), likelihood-ratio or Wald tests of each term,
             measures of fit, or residuals.
         predict: A file of new rows. Write their prevalences instead.
@@ -83,6 +87,8 @@ def regress(
         points=points,
         bayes=bayes,
         key=seed,
+        draws=draws,
+        target_acceptance=target_acceptance,
         **vars(rows) | reading.keywords(),
     )
     options = {"level": level} | ({} if interval is None else {"interval": interval})

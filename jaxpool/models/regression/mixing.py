@@ -71,7 +71,13 @@ def modes(logs: OverNodes, sd: Values, clusters: int, *, concave: bool) -> Value
     return jax.lax.while_loop(lambda s: (s[3] > 1e-4 / (1 + sd)) & (s[4] < _MAX_STEPS), step, first)[0]
 
 
-def log_normal_mixture(logs: OverNodes, sd: Values, mode: Values, points: int) -> Values:
+class Rule(NamedTuple):
+    logs: Values  # each cluster's log-likelihood
+    nodes: Values  # standardised intercepts, with axes (node, cluster)
+    shares: Values  # of each cluster's likelihood
+
+
+def normal_mixture(logs: OverNodes, sd: Values, mode: Values, points: int) -> Rule:
     """By adaptive Gauss-Hermite quadrature.
 
     One more Newton step from `mode` makes the nodes follow the parameters under differentiation, so the
@@ -83,8 +89,10 @@ def log_normal_mixture(logs: OverNodes, sd: Values, mode: Values, points: int) -
     move = jnp.clip(first / jnp.maximum(-second, 0.1), -spacing, spacing)
     width = jax.lax.rsqrt(jnp.maximum(-second - third * move, 0.25))
     nodes, log_weights = _hermite(points)
-    values = _log_integrand(logs, sd, (mode + move)[None, :] + nodes[:, None] * width[None, :])
-    return logsumexp(values + log_weights[:, None], axis=0) + jnp.log(width)
+    z = (mode + move)[None, :] + nodes[:, None] * width[None, :]
+    values = _log_integrand(logs, sd, z) + log_weights[:, None]
+    total = logsumexp(values, axis=0)
+    return Rule(total + jnp.log(width), z, jnp.exp(values - total[None, :]))
 
 
 class _OneCluster(NamedTuple):

@@ -196,6 +196,7 @@ class Regression(Model):
             self.clustering,
             nodes[self.clustering],
             self.assay._perfect,
+            bool(shape.size.min() < shape.size.max()),
         )
 
     def _expected_information(self, vector: Values, data: Data) -> Values | None:

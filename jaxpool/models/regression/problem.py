@@ -11,16 +11,17 @@ import numpy as np
 from jaxpool.core import newton
 from jaxpool.core.box import Box
 from jaxpool.core.logs import restore_infinity, with_value
+from jaxpool.core.scan import highest_peaks
 from jaxpool.core.trees import Values, pytree, static
 from jaxpool.models.base import Problem
-from jaxpool.models.regression import links, mixing
+from jaxpool.models.regression import curvature, links, mixing
 from jaxpool.models.regression.cells import Cells
 from jaxpool.models.regression.results import PoolResults
 
 _FEW_CELLS = 1000  # up to here chance alone often gives an imperfect assay a second maximum
-_SCAN = np.geomspace(1e-7, 0.9, 32)
+_SCAN = 1 / (1 + np.exp(np.linspace(16, -7, 72)))
+_MODES = 3
 _ELEMENTS = 2**22  # in the Hessian's columns that are computed at once
-_FLAT, _IDLE = 1e-10, 1e-13
 
 
 @pytree
@@ -62,6 +63,7 @@ class RegressionProblem(Problem):
     clustering: str | None = static()
     nodes: int = static()
     perfect: bool = static()
+    uneven: bool = static()  # whether the cells differ in size
 
     @property
     def _coefficients(self) -> int:
@@ -83,11 +85,11 @@ class RegressionProblem(Problem):
     def _given_intercepts(self, eta: Values) -> mixing.OverNodes:
         return mixing.over_nodes(lambda u: self._by_cluster(self.cells.log_clean(eta, u)), self._pass_cost)
 
-    def _normal(self, eta: Values, sd: Values) -> Values:
+    def _normal(self, eta: Values, sd: Values) -> mixing.Rule:
         fixed, fixed_eta, fixed_sd = jax.lax.stop_gradient((self, eta, sd))
         logs = fixed._given_intercepts(fixed_eta)
         mode = mixing.modes(logs, fixed_sd, len(self.individuals), concave=self.perfect)
-        return mixing.log_normal_mixture(self._given_intercepts(eta), sd, mode, self.nodes)
+        return mixing.normal_mixture(self._given_intercepts(eta), sd, mode, self.nodes)
 
     def cluster_means(self, eta: Values) -> Values:
         """Where all members of a cluster share their covariates."""
@@ -106,8 +108,10 @@ class RegressionProblem(Problem):
         eta = self.cells.predictor(vector[: self._coefficients])
         if self.clustering is None:
             logs = self.results.log_probabilities(self.cells.log_clean(eta))
+        elif self.clustering == "normal":
+            logs = self._normal(eta, vector[-1]).logs
         else:
-            logs = (self._normal if self.clustering == "normal" else self._beta)(eta, vector[-1])
+            logs = self._beta(eta, vector[-1])
         return logs.sum() + self.results.constant
 
     def closed_log_likelihood(self, vector: Values) -> Values:
@@ -121,7 +125,7 @@ class RegressionProblem(Problem):
         chances = results.chances(self.cells.log_clean(self.cells.predictor(vector)))
         positive, negative = ((results.positive + results.negative) * jnp.exp(x) for x in chances)
         expected = dataclasses.replace(results, positive=positive, negative=negative)
-        return -dataclasses.replace(self, results=expected)._expand_pools(vector).hessian
+        return -curvature.expand_pools(self.cells, expected, vector).hessian
 
     def box(self) -> Box:
         rows: list[tuple[Any, ...]] = [(1.0, 1.0, 0.0, 0.0, -np.inf, np.inf)] * self._coefficients
@@ -135,39 +139,44 @@ class RegressionProblem(Problem):
         offsets = jnp.array(below), np.array(above), jnp.array(lower_inset), np.array(upper_inset)
         return Coordinates(*offsets, lower, upper, scale, self.clustering == "normal")
 
-    def _common_prevalence(self, careful: bool) -> Values:
-        if isinstance(self.results, PoolResults) and not careful:
-            return self.results.guess()
+    def _common_prevalences(self, scan: bool) -> Values:
+        """The best for everyone, and with `scan` the peaks that pools of different sizes can give."""
+        if isinstance(self.results, PoolResults) and not scan:
+            return self.results.guess()[None]
         size = self.cells.total(jnp.ones(self.cells.weight.shape))
         values = jax.lax.map(lambda x: self.results.log_probabilities(size * x).sum(), np.log1p(-_SCAN))
         # On a plateau, start from its inner edge, where there is still a slope.
         high = values >= values.max() - 0.5
-        return jnp.asarray(_SCAN)[jnp.where(high[0], len(_SCAN) - 1 - high[::-1].argmax(), high.argmax())]
+        best = jnp.where(high[0] & ~high[-1], high.argmin() - 1, high.argmax())
+        if not (scan and self.uneven):
+            return jnp.asarray(_SCAN)[best][None]
+        peaks = highest_peaks(values, _MODES)
+        return jnp.asarray(_SCAN)[jnp.append(best, jnp.where(abs(peaks - best) > 2, peaks, best))]
+
+    def _tilt(self) -> Values:
+        """Slopes that leave the mean of the linear predictor as it is."""
+        columns = self.cells.covariates.reshape(self._coefficients, -1)
+        spread = columns.std(1)
+        slopes = jnp.where(spread > 1e-9 * self.cells.scale, 1 / (spread * np.sqrt(len(spread)) + 1e-300), 0)
+        return slopes - (slopes @ columns.mean(1)) * self.cells.flat[0]
 
     def starts(self) -> Values:
-        careful = not self.perfect and self.cells.cells <= _FEW_CELLS
-        cells, prevalence = self.cells, self._common_prevalence(careful)
-        starts = (links.predictor(cells.link, prevalence) * cells.flat[0] - cells.flat[1])[None]
-        if careful and self.clustering is None:
-            # Slopes of either sign, which leave the mean of the linear predictor as it is.
-            columns = cells.covariates.reshape(self._coefficients, -1)
-            spread = columns.std(1)
-            slopes = jnp.where(spread > 1e-9 * cells.scale, 1 / (spread * np.sqrt(len(spread)) + 1e-300), 0)
-            tilt = slopes - (slopes @ columns.mean(1)) * cells.flat[0]
-            starts = starts + np.array([[0.0], [1.0], [-1.0]]) * tilt[None]
-        if self.clustering is None:
+        cells, few = self.cells, self.cells.cells <= _FEW_CELLS
+        prevalences = self._common_prevalences(not self.perfect and (few or self.uneven))
+        starts = jnp.outer(links.predictor(cells.link, prevalences), cells.flat[0]) - cells.flat[1:]
+        if self.clustering is not None:
+            return jnp.append(starts[0], 0.5 if self.clustering == "normal" else prevalences[0] / 4)[None]
+        if self.perfect or not few:
             return starts
-        return jnp.append(starts, 0.5 if self.clustering == "normal" else prevalence / 4)[None]
+        return jnp.concatenate([starts, starts[:1] + jnp.outer(np.array([1.0, -1.0]), self._tilt())])
 
     def expansion(self) -> Callable[[Values], newton.Point]:
         box = self.box()
 
         def expand(x: Values) -> newton.Point:
-            if self.clustering is None and isinstance(self.results, PoolResults):
-                scale, point = self.cells.scale, self._expand_pools(x / self.cells.scale)
-                hessian = point.hessian / jnp.outer(scale, scale)
-                return _flushed(newton.Point(x, point.value, point.gradient / scale, hessian))
-            return _flushed(self._expand(lambda x: self.log_likelihood(box.decode(x)), x))
+            if self.clustering != "beta" and isinstance(self.results, PoolResults):
+                return curvature.flushed(curvature.in_coordinates(box.decode, x, self._expand_pools))
+            return curvature.flushed(self._expand(lambda x: self.log_likelihood(box.decode(x)), x))
 
         return expand
 
@@ -177,39 +186,20 @@ class RegressionProblem(Problem):
         (value, gradient), along = jax.linearize(jax.value_and_grad(function), x)
         return newton.Point(x, value, gradient, jax.lax.map(lambda v: along(v)[1], jnp.eye(len(x))))
 
-    def _expand_pools(self, coefficients: Values) -> newton.Point:
-        """The chain rule through two maps that act element by element, so no tangent is carried for each."""
-        cells = self.cells
-        own, slope, bend = _elementwise(
-            lambda x: links.log_negative(cells.link, x), cells.predictor(coefficients)
-        )
-        logs, first, second = _elementwise(self.results.log_probabilities, cells.total(own))
-        moves = jax.vmap(lambda column: cells.total(column * slope))(cells.covariates)
-        columns = cells.covariates.reshape(len(coefficients), -1)
-        hessian = _gram(moves, second) + _gram(columns, (cells.spread(first) * bend).ravel())
-        return newton.Point(coefficients, logs.sum() + self.results.constant, moves @ first, hessian)
+    def _expand_pools(self, vector: Values) -> newton.Point:
+        if self.clustering is None:
+            return curvature.expand_pools(self.cells, self.results, vector)
+
+        def total(vector: Values) -> tuple[Values, mixing.Rule]:
+            rule = self._normal(self.cells.predictor(vector[:-1]), vector[-1])
+            return rule.logs.sum() + self.results.constant, rule
+
+        (value, rule), gradient = jax.value_and_grad(total, has_aux=True)(vector)
+        hessian = curvature.mixed_hessian(self.cells, self.results, vector, rule.nodes, rule.shares)
+        return newton.Point(vector, value, gradient, hessian)
 
     def empty(self) -> Values:
         return self.results.tests() == 0
 
     def identified(self) -> Values:
         return self.replicated if self.clustering else jnp.asarray(True)
-
-
-def _gram(rows: Values, weights: Values) -> Values:
-    return (rows * weights[None, :]) @ rows.T
-
-
-def _elementwise(function: Callable[[Values], Values], x: Values) -> tuple[Values, Values, Values]:
-    """The value and two derivatives."""
-    ones = jnp.ones_like(x)
-    (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
-    return value, first, second
-
-
-def _flushed(point: newton.Point) -> newton.Point:
-    """A coefficient on its way to infinity stops once it changes nothing, and the status then says so."""
-    live = abs(jnp.diagonal(point.hessian)) + abs(point.gradient) >= _FLAT
-    live |= ~jnp.isfinite(point.gradient + jnp.diagonal(point.hessian))
-    hessian = jnp.where(live[:, None] & live[None, :], point.hessian, -_IDLE * np.eye(len(live)))
-    return point._replace(gradient=jnp.where(live, point.gradient, 0), hessian=hessian)

@@ -35,7 +35,9 @@ def regress(
     key: Any = None,
     prior: Mapping[str, Any] | None = None,
     draws: int = 1000,
+    warmup: int = 500,
     chains: int = 4,
+    target_acceptance: float = 0.95,
     where: Mapping[str, Any] | None = None,
     positive: Any = (),
     negative: Any = (),
@@ -68,7 +70,9 @@ def regress(
         key: For `bayes`: a `jax.random.key`, or a whole-number seed.
         prior: For `bayes`: NumPyro distributions, by the name of a coefficient or as in "sd_Site".
         draws: For `bayes`: kept from each chain.
+        warmup: For `bayes`: iterations of each chain that tune the sampler.
         chains: For `bayes`: independent runs.
+        target_acceptance: For `bayes`: nearer to 1, NUTS takes smaller steps and diverges less.
 
     Returns:
         A `RegressionFit`, or with `bayes` a `RegressionPosterior`. Both have `coefficients`, `summary` and
@@ -104,7 +108,8 @@ def regress(
     if bayes:
         from jaxpool.tables.regression.posterior import posterior
 
-        return posterior(records, link, key, prior, draws, chains)
+        lengths = {"draws": draws, "warmup": warmup, "chains": chains}
+        return posterior(records, link, prior, key=key, target_acceptance=target_acceptance, **lengths)
     if cluster is not None:
         _check_one_mean(records)
     clustering = "normal" if parsed.levels else None if cluster is None else "beta"

@@ -15,7 +15,7 @@ def whitening(matrix: np.ndarray, names: list[str]) -> np.ndarray:
         raise InputError(
             f"There are {columns} coefficients but only {rows} rows, so the columns are collinear."
         )
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     length = np.linalg.norm(triangle, axis=0)
     for bad in np.flatnonzero(abs(np.diagonal(triangle)) <= _COLLINEAR * length)[:1]:
         if not length[bad]:

@@ -87,9 +87,7 @@ def _transform(matrix: np.ndarray, names: list[str], own: list[int]) -> np.ndarr
     return transform
 
 
-def posterior(
-    records: Records, link: str, key: Any, prior: Any, draws: int, chains: int
-) -> RegressionPosterior:
+def posterior(records: Records, link: str, prior: Any, **sampling: Any) -> RegressionPosterior:
     names, levels = records.encoding.names, {f"sd_{name}": x for name, x in records.levels.items()}
     prior = {} if prior is None else prior
     if not isinstance(prior, Mapping) or not set(prior) <= {*names, *levels}:
@@ -98,12 +96,10 @@ def posterior(
     own = [i for i, name in enumerate(names) if name in prior]
     transform = _transform(records.matrix, names, own)
     model = Specification(records, link, None, 25).model(records.matrix @ transform)
-    found = sample(
-        model, records.data, levels, [names[i] for i in own], prior, key=key, draws=draws, chains=chains
-    )
+    found = sample(model, records.data, levels, [names[i] for i in own], prior, **sampling)
     for complaint in found.complaints:
         notify(complaint)
     samples = pd.DataFrame(
         np.hstack([found.coefficients @ transform.T, found.sds]), columns=[*names, *levels]
     )
-    return RegressionPosterior(records, link, samples, chains, not found.complaints)
+    return RegressionPosterior(records, link, samples, int(sampling["chains"]), not found.complaints)

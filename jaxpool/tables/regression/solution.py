@@ -14,6 +14,7 @@ from jaxpool.tables.regression.basis import whitening
 from jaxpool.tables.regression.records import Records
 from jaxpool.tables.regression.separation import Separation, find_separation
 
+_HUGE_SD = 8.0
 _ROUGH = 1e-3  # a change in the log-likelihood, on doubling the points, that calls for more
 
 
@@ -99,6 +100,8 @@ def solve(specification: Specification, *, refine: bool) -> Solution:
         solution = _examine(solution, model, found.params)
     if not solution.sound:
         notify(_failure(solution))
+    if solution.status == Status.NOT_CONVERGED:
+        return dataclasses.replace(solution, log_likelihood=np.nan)
     return solution
 
 
@@ -132,8 +135,10 @@ def _examine(solution: Solution, model: Regression, params: Any) -> Solution:
             else solution
         )
     notify(separation.describe(records, solution.transform))
+    if flat.all():  # with every prevalence on a bound, clusters cannot vary
+        solution = dataclasses.replace(solution, vector=solution.vector * (np.arange(len(information)) < k))
     free = np.pad(vectors[:, ~flat], ((0, len(information) - k), (0, 0)))
-    if solution.spread > 0 and not flat.all() and (model.clustering == "normal" or solution.spread < 1):
+    if solution.spread > 0 and (model.clustering == "normal" or solution.spread < 1):
         free = np.hstack([free, np.eye(k + 1)[:, -1:]])
     curvature = free.T @ np.nan_to_num(information) @ free
     slope = free.T @ np.nan_to_num(model._parameters.join(score(model, params, records.data)))
@@ -144,6 +149,11 @@ def _examine(solution: Solution, model: Regression, params: Any) -> Solution:
 
 
 def _failure(solution: Solution) -> str:
+    if solution.specification.clustering == "normal" and solution.spread > _HUGE_SD:
+        return (
+            "The sd grows without limit, as when the pools of each cluster all agree, so there are no "
+            "estimates. Use the Bayesian route."
+        )
     if solution.status == Status.NOT_CONVERGED:
         return "The fit has not converged, so there are no estimates. Try fewer terms, or the Bayesian route."
     hint = " Clustering needs clusters with two or more pools." * bool(solution.specification.clustering)

@@ -23,7 +23,7 @@ def highest_with(solution: Solution, matrix: np.ndarray) -> float:
 
 
 def _ratio(larger: Solution, smaller: float, df: int, *, boundary: bool = False) -> tuple[Any, ...]:
-    """A spread of 0 is on its bound, so it counts half the time (Self and Liang, 1987)."""
+    """A spread of 0 is on its bound, so it counts half the time."""
     statistic = 2 * (larger.log_likelihood - smaller) if larger.sound else np.nan
     if larger.sound and not statistic > -1e-3:
         notify("A smaller model failed to fit, or fitted better than the full one, so its test is missing.")
@@ -97,6 +97,8 @@ def _check_nested(small: Solution, large: Solution) -> None:
         raise InputError("A likelihood-ratio test needs the same rows, link and accuracy in both fits.")
     left = small.whitened - large.whitened @ (large.whitened.T @ small.whitened) / len(small.whitened)
     clusters = [list(x.records.levels.values()) for x in (ours, theirs)]
-    same = ours.clustering is None or (ours.clustering == theirs.clustering and np.array_equal(*clusters))
+    same = ours.clustering is None or (
+        ours.clustering == theirs.clustering and np.array_equal(clusters[0], clusters[1])
+    )
     if abs(left).max() > 1e-5 or not same or len(small.vector) == len(large.vector):
         raise InputError("Neither model is nested in the other, so compare their AIC instead.")

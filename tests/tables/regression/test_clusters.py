@@ -104,3 +104,14 @@ def test_nested_intercepts_match_importance_sampling():
 def test_default_priors_leave_the_coefficients_to_the_data(fit):
     posterior = jp.regress(FORMULA, FRAME, size="Size", bayes=True, key=0)
     assert (abs(posterior.coefficients - fit.coefficients) < 0.3 * fit.standard_errors).all()
+
+
+def test_the_covariance_inverts_the_curvature(fit):
+    centre, steps = np.array([*fit.coefficients, fit.sd]), 1e-3 * np.eye(5)
+    centre[0] += 2019 * centre[3]
+
+    def second(a, b):
+        return sum(i * j * log_likelihood(centre + i * a + j * b) for i in (1, -1) for j in (1, -1)) / 4e-6
+
+    errors = np.sqrt(np.diagonal(np.linalg.inv([[-second(a, b) for a in steps] for b in steps])))
+    np.testing.assert_allclose(fit.summary().standard_error.iloc[1:], errors[1:], rtol=1e-4)

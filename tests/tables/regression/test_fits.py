@@ -146,3 +146,17 @@ def test_retests_in_a_column_and_in_rows():
         fit = jp.regress("y ~ age", frame, pool="pool", sensitivity=0.9, specificity=0.95, **option)
         np.testing.assert_allclose(fit.coefficients, best, atol=1e-6)
         assert fit.residuals().fitted.notna().sum() == 100
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_an_intercept_alone_finds_the_highest_of_several_maxima():
+    size, generator = np.array([1, 10, 200]), np.random.default_rng(0)
+    positive = np.vstack([[0, 0, 1], [20, 20, 20], generator.integers(0, 21, (60, 3))])
+    plain = jp.fit(jp.Independent(jp.Assay(0.8, 0.9)), jp.Pools(size, 20, positive))
+    for row, value, p in zip(positive, plain.log_likelihood, plain.params["prevalence"], strict=True):
+        frame = pd.DataFrame({"y": row, "size": size})
+        fit = jp.regress("y ~ 1", frame, size="size", count=20, sensitivity=0.8, specificity=0.9)
+        assert (fit.log_likelihood, special.expit(fit.coefficients.item())) == pytest.approx(
+            (value, p), abs=1e-6
+        )
