@@ -27,6 +27,8 @@ class _Terms(NamedTuple):
 
 
 def _gram(rows: Values, weights: Values) -> Values:
+    if len(rows) <= 4:  # a matrix product this thin is slower than one for each row
+        return jnp.stack([rows @ (row * weights) for row in rows])
     return (rows * weights[None, :]) @ rows.T
 
 

@@ -184,3 +184,16 @@ def test_pickling():
 def test_bad_input(covariates, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.fit(jp.Regression(covariates, **options), POOLS)
+
+
+@pytest.mark.slow
+def test_retests_with_a_random_intercept_and_their_simulation():
+    members, outcomes = [[0, 1, 2], [0], [1]], np.array(list(itertools.product([0, 1], repeat=3)))
+    model, params = jp.Regression(X[:3], assay=ASSAY, clustering="normal"), {"coefficients": BETA, "sd": 0.8}
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    risks = special.expit((X[:3] @ BETA)[None] + 0.8 * z[:, None])
+    given = np.exp([[enumerated(p, members, result) for p in risks] for result in outcomes])
+    expected = given @ weights / weights.sum()
+    np.testing.assert_allclose(np.exp(model.log_likelihood(params, jp.Retests(members, outcomes))), expected)
+    drawn = jp.simulate(model, params, jp.Retests(members), key=0, replicates=20_000).result
+    np.testing.assert_allclose(np.bincount(drawn @ [4, 2, 1], minlength=8) / 20_000, expected, atol=0.012)
