@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpool.core import checks
-from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, safe_log
+from jaxpool.core.logs import LOG_ZERO, Risk, complement, log_choose, safe_log
 from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
 
@@ -187,7 +187,7 @@ class Response:
             return self._diluted(risk)
         log_clean = risk.log_negative[:, None] * self.size[None, :]
         if self.perfect:
-            return safe_log(-jnp.expm1(log_clean)), log_clean
+            return safe_log(complement(log_clean)), log_clean
         sensitivity, specificity = self.sensitivity[None, :], self.specificity[None, :]
         gap = sensitivity + specificity - 1
         negative = 1 - sensitivity + gap * jnp.exp(log_clean)
@@ -195,7 +195,7 @@ class Response:
         log_negative = jnp.where(
             negative > 1e-100, jnp.log(jnp.maximum(negative, 1e-100)), jnp.log(gap) + log_clean
         )
-        return safe_log(1 - specificity - gap * jnp.expm1(log_clean)), log_negative
+        return safe_log(1 - specificity + gap * complement(log_clean)), log_negative
 
     def _diluted(self, risk: Risk) -> tuple[Values, Values]:
         """A sum over the number of positives in the pool."""

@@ -136,7 +136,7 @@ def clusters(
     cluster_cost: float,
     budget: float | None = None,
     largest_size: int = 50,
-    most_pools: int = 20,
+    largest_count: int = 20,
     accuracy: Accuracy = Accuracy(),
     out: Output = Output(),
 ) -> None:
@@ -148,13 +148,13 @@ def clusters(
         cluster_cost: Of visiting one cluster.
         budget: The money in all.
         largest_size: The most that the laboratory can pool.
-        most_pools: In one cluster.
+        largest_count: The most pools in one cluster.
     """
     options = {
         "correlation": correlation,
         "budget": budget,
         "largest_size": largest_size,
-        "most_pools": most_pools,
+        "largest_count": largest_count,
     }
     _answer(
         "best_cluster_design",

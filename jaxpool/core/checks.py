@@ -17,6 +17,10 @@ def numbers(name: str, value: Any) -> Values:
     """`value` as a numeric array of its own."""
     if is_traced(value):
         return jnp.asarray(value)
+    if hasattr(value, "columns") and np.shape(value)[1:] == (1,):
+        raise InputError(
+            f"{name} is a table of one column, which would be a batch. Write frame['x'], not frame[['x']]."
+        )
     try:
         array = np.array(value)
     except ValueError:
@@ -29,7 +33,7 @@ def numbers(name: str, value: Any) -> Values:
         is_number = np.vectorize(lambda item: isinstance(item, int | float | np.number))
         items = np.array(value, object)
         require(is_number(items), name, items, "must be a number")
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray):
         require(~np.ma.getmaskarray(value), name, array, "must not be masked")
     return array
 

@@ -31,6 +31,15 @@ def safe_log(value: Values) -> Values:
     return jnp.where(zero, LOG_ZERO, jnp.log(jnp.where(zero, 1, value)))
 
 
+@jax.custom_jvp
+def complement(log_probability: Values) -> Values:
+    """One minus the probability. The derivative of `expm1` would round to 0 where the probability is tiny."""
+    return -jnp.expm1(log_probability)
+
+
+complement.defjvps(lambda tangent, _, log_probability: -jnp.exp(log_probability) * tangent)
+
+
 def restore_infinity(log_probability: Values) -> Values:
     return jnp.where(log_probability < 1e-100 * LOG_ZERO, -jnp.inf, log_probability)
 

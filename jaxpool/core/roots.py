@@ -37,16 +37,18 @@ def find_root_with_state(
     state: Any,
     *,
     tolerance: float = 1e-7,
+    stride: float | None = None,
 ) -> Root:
     """Where a function that is negative at `inside` turns positive on the way to `outside`.
 
     `function(x, state)` gives the value, the slope and the next state. A Newton step shorter than
     `tolerance` is the last, so the error is about its square. `x` and the value should be on scales near 1.
+    If the function may turn negative again, `stride` limits each step until the sign has changed.
     """
     direction = jnp.sign(outside - inside)
 
     def within(x: Values, inside: Values, outside: Values) -> Values:
-        return ((x - inside) * direction >= 0) & ((outside - x) * direction >= 0)
+        return (x >= jnp.minimum(inside, outside)) & (x <= jnp.maximum(inside, outside))
 
     def step(search: _Search) -> _Search:
         value, slope, state = function(search.x, search.state)
@@ -62,6 +64,8 @@ def find_root_with_state(
             sound & (abs(move) >= tolerance) & (~crossed | (abs(move) <= 0.7 * search.last_step))
         )
         x = jnp.where(newton, search.x + move, jnp.where(crossed, (inside + outside) / 2, outside))
+        if stride is not None:
+            x = jnp.where(crossed, x, jnp.clip(x, inside - stride, inside + stride))
         done = last | (abs(outside - inside) <= 1e-14 * (1 + abs(x)))
         crossed |= last & (inside != outside)
         return _Search(x, inside, outside, crossed, abs(x - search.x), done, search.steps + 1, state)

@@ -1,7 +1,8 @@
 """The best configuration of a retesting protocol, for identifying individuals or for estimation."""
 
+import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from jaxpool.core.trees import Values
 from jaxpool.design.operating import operating_characteristics
 from jaxpool.design.protocol_information import hierarchy_information, information_per_test, known_prevalence
 from jaxpool.design.schemes import ArrayTesting, HierarchicalTesting, Pool, stage_accuracy
-from jaxpool.errors import InputError
+from jaxpool.errors import InputError, Notice
+
+Best = TypeVar("Best", HierarchicalTesting, ArrayTesting)
 
 _CRITERIA = ("tests", "tests-per-correct", "information")
 _LARGEST = {
@@ -39,7 +42,7 @@ def best_hierarchy(
     Args:
         prevalence: One number, strictly between 0 and 1.
         stages: 2 is Dorfman's protocol. Up to 6. Fewer come back if the best pools reach individuals sooner.
-        sizes: The candidates for the first pool.
+        sizes: The candidates for the first pool. If the largest is chosen, a larger one may be better.
         assay: One accuracy, or one for each stage.
         criterion: "tests" is the fewest tests for each individual, and "tests-per-correct" for each one who
             is classified correctly. Both end in individual tests, and cover every unequal split, by dynamic
@@ -66,7 +69,7 @@ def best_hierarchy(
         if criterion == "tests" or 0 < price <= ratio * (1 + 1e-12):
             break
         price = ratio
-    return best
+    return _reviewed(best, p, Assay(*(each[: best.stages] for each in accuracy)))
 
 
 @in_float64
@@ -102,8 +105,18 @@ def best_array(
     ]
     arrays = [ArrayTesting(shape, master=master, retest=retest) for shape in shapes]
     if retest:
-        return min(arrays, key=lambda array: _cost(array, p, assay, criterion))
+        return _reviewed(min(arrays, key=lambda array: _cost(array, p, assay, criterion)), p, assay)
     return max(arrays, key=lambda array: information_per_test(array, p, assay=assay))
+
+
+def _reviewed(best: Best, p: float, assay: Assay | None) -> Best:
+    if (tests := _cost(best, p, assay, "tests")) > 1 + 1e-9:
+        message = (
+            f"At prevalence {p:g} even {best!r} takes {tests:.3f} tests for each individual. Test "
+            "them singly."
+        )
+        warnings.warn(message, Notice, stacklevel=4)
+    return best
 
 
 def _candidates(sizes: Any, smallest: int, largest: int) -> list[int]:

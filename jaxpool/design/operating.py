@@ -28,7 +28,7 @@ class OperatingCharacteristics(Displayed):
         variance: Of that proportion. It is exact: individuals who share a test share its errors.
         binomial_variance: The variance if classifications were independent, as Martins, Santos and Felgueiras
             take them to be.
-        mean_squared_error: The squared bias plus `variance`.
+        mse: The squared bias plus `variance`.
     """
 
     expected_tests: Values
@@ -40,7 +40,7 @@ class OperatingCharacteristics(Displayed):
     bias: Values
     variance: Values
     binomial_variance: Values
-    mean_squared_error: Values
+    mse: Values
     _title: str = static()
 
     def _report(self) -> Report:

@@ -127,6 +127,8 @@ def best_pool_size(
 def _criterion(criterion: str | None, assay: Assay, count: Any, largest_bias: Any, costs: Any) -> str:
     default = "cost" if costs is not None else "mse" if count is not None else "information"
     criterion = checks.choice("criterion", criterion or default, CRITERIA)
+    if costs is not None and count is not None:
+        raise InputError("Give costs, for the criterion 'cost', or count, for 'mse', not both.")
     if (criterion == "cost") != (costs is not None):
         raise InputError("The criterion 'cost' needs costs, and no other criterion uses them.")
     if (criterion == "mse") != (count is not None) or (largest_bias is not None and count is None):

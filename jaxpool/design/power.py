@@ -199,6 +199,11 @@ def survey_size(
         Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
     )
     target, z = answers.number("power", power, question.alpha, 1), question.z[int(question.effect > 0)]
+    if z == np.inf or question.effect == 0:
+        raise InputError(
+            f"No survey tells {prevalence:g} from the null {null:g}: it does not lie on the side of the "
+            f"alternative {alternative!r}."
+        )
     needed = max(z * question.null_error + special.ndtri(target) * question.error, 0)
     if not needed < abs(question.effect) * math.sqrt(_MOST_CLUSTERS):
         raise InputError(

@@ -54,12 +54,12 @@ def best_cluster_design(
     costs: Costs,
     budget: float | None = None,
     largest_size: int = 50,
-    most_pools: int = 20,
+    largest_count: int = 20,
     assay: Assay | None = None,
 ) -> ClusterDesign:
     """The pool size and the pools in each cluster that give the least variance for the money.
 
-    Every size up to `largest_size` is tried with every count up to `most_pools`. With a `budget`, the design
+    Every size up to `largest_size` is tried with every count up to `largest_count`. With a `budget`, it
     has a whole number of clusters, and at least two.
     """
     p, d = answers.number("prevalence", prevalence), catches.check_correlation(correlation)
@@ -69,9 +69,9 @@ def best_cluster_design(
         answers.sizes_up_to(largest_size),
     )
     fewest = 2 if d else 1  # a correlation shows only between pools
-    most = checks.count("most_pools", most_pools, smallest=fewest)
+    most = checks.count("largest_count", largest_count, smallest=fewest)
     if len(sizes) * most > _MOST_CANDIDATES:
-        raise InputError(f"largest_size times most_pools must be at most {_MOST_CANDIDATES:,}.")
+        raise InputError(f"largest_size times largest_count must be at most {_MOST_CANDIDATES:,}.")
     size, count = (x.ravel() for x in np.meshgrid(sizes, np.arange(fewest, most + 1)))
     price = costs.cluster + count * costs._of_pools(size)
     money = None if budget is None else answers.number("budget", budget, 0, np.inf)

@@ -131,6 +131,8 @@ def invert(
         value, skew = contrast.score(y, summit.point.x)
         return value, skew * (method == "skew-score"), summit.converged
 
+    stride = None if method == "profile" else 1.5  # where all pools would be positive, a score test is blind
+
     def search(sign: Values) -> tuple[Values, ...]:
         """A limit, or for `sign` 0 a search of no length at the null, which shares the compiled code."""
 
@@ -143,9 +145,13 @@ def invert(
         inside = jnp.where(sign == 0, contrast.encode(null[0]), centre)
         outside = jnp.where(sign == 0, inside, sign * contrast.end)
         start = (inside, -z[0], 0 * inside, 0 * inside, jnp.asarray(True))
-        root = find_root_with_state(excess, inside, outside, inside + sign / 2, start, tolerance=1e-10)
+        root = find_root_with_state(
+            excess, inside, outside, inside + sign / 2, start, tolerance=1e-10, stride=stride
+        )
         bound = jnp.where(sign > 0, np.inf, 0) if ratio else sign
         limit = jnp.where(root.crossed & (inside != outside), contrast.decode(root.x), bound)
+        # A score test can reject the estimate itself, if a sample contradicts the stated accuracy.
+        limit = jnp.where((inside != outside) & (abs(root.x - inside) < 1e-9), np.nan, limit)
         return limit, *root.state[2:4], root.converged & root.state[4]
 
     limits, value, skew, converged = jax.lax.map(search, np.array([-1.0, 1.0, 0.0]))

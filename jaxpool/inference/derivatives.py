@@ -97,13 +97,17 @@ def variance_of(model: Model, vector: Values, information: Values, index: int) -
 @functools.partial(jnp.vectorize, signature="(d,d),(d)->(d)")
 def _inverse_diagonal(information: Values, free: Values) -> Values:
     matrix = linalg.restrict(information, free)
+    own = jnp.diagonal(matrix)  # can be far smaller than the solvers' floor
+    matrix /= jnp.outer(jnp.sqrt(own), jnp.sqrt(own))
     return jnp.where(
-        linalg.smallest_eigenvalue(matrix) > 1e-10, jnp.diagonal(linalg.inverse(matrix)), jnp.nan
+        linalg.smallest_eigenvalue(matrix) > 1e-10, jnp.diagonal(linalg.inverse(matrix)) / own, jnp.nan
     )
 
 
 def expected_information(model: Model, vector: Values, data: Data) -> Values | None:
     """By summing over outcomes, or None if they are too many."""
+    if (own := model._expected_information(vector, data)) is not None:
+        return own
     if isinstance(model, TallyModel):
         try:
             return map_datasets(_expected, OutcomeBinder(model), data, vector)

@@ -114,7 +114,7 @@ def interval(
             (parametric, percentile). Wald limits are not clipped. For `Independent`: "score", "skew-score"
             and "bc-skew-score". For `Independent` with `Pools`: "exact", "mid-p", "hepworth" (small designs),
             "blaker" and "agresti-coull" (one pool size), "mir", and "quasi-profile", "quasi-score" and
-            "quasi-wald", which are widened by the `dispersion` (Liu et al., 2011).
+            "quasi-wald", which are widened if the `dispersion` exceeds 1 (Liu et al., 2011).
         level: The confidence level.
         side: "two-sided", "upper" (an upper limit only) or "lower".
         parameter: One of the model's `parameter_names`.

@@ -81,7 +81,8 @@ def likelihood_test(
     Args:
         model: The model.
         data: One dataset or a batch.
-        null: The value under test. On a bound the test is one-sided, and allows for the mass there.
+        null: The value under test. A prevalence must be strictly between 0 and 1. For any other
+            parameter on a bound the test is one-sided, and allows for the mass there.
         parameter: One of the model's `parameter_names`.
         method: "likelihood-ratio", "wald" or "score".
         alternative: "two-sided", "less" or "greater".

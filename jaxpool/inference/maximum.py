@@ -71,7 +71,9 @@ def _status(problem: Problem, best: newton.Summit, vector: Values, interior: Val
     flattest = linalg.smallest_eigenvalue(curvature)
     # A parameter that changes nothing shows no slope and no curvature, even on a bound.
     idle = ((abs(jnp.diagonal(point.hessian)) + abs(point.gradient) < 1e-12) & ~degenerate).any()
-    ridge = (flattest < 1e-7) | idle | (~problem.identified() & ~degenerate)
+    # If Newton's step is still long when the gain has vanished, the supremum lies at infinity.
+    runaway = abs(linalg.solve_uphill(curvature, jnp.where(interior, point.gradient, 0))).max() > 0.01
+    ridge = (flattest < 1e-7) | idle | runaway | (~problem.identified() & ~degenerate)
     saddle = (flattest < -1e-3) & ~idle & problem.identified()
     status = jnp.where(
         ridge, Status.NOT_IDENTIFIED, jnp.where(interior.all(), Status.CONVERGED, Status.BOUNDARY)

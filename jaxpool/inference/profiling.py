@@ -89,7 +89,10 @@ def profile_limits(
         return box.snap(ridge.x.at[index].set(root.x))[index], converged, trusted
 
     limits, converged, trusted = jax.lax.map(search, np.array([-1.0, 1.0]))
-    return limits, converged.all(), trusted.all()
+    # Where another parameter is on a bound that leaves this one without effect, every value fits.
+    idle = problem.degenerate(maximum.vector.at[index].set(box.decode((least + most) / 2)[index]))
+    limits = jnp.where(idle, np.array([box.lower[index], box.upper[index]]), limits)
+    return limits, converged.all() | idle, trusted.all()
 
 
 def profile_at(

@@ -66,7 +66,11 @@ class ScoreProblem:
         box = self.problem.box()
 
         def function(x: Values) -> Values:
-            return excess(self.moments(box.decode(x[None])[0]))
+            prevalence = box.decode(x[None])[0]
+            at = self.moments(prevalence)
+            # Where every pool is sure to hold a positive, the moments are lost in rounding.
+            lost = (at.information < 1e-6) & (at.information * (1 - prevalence) ** 2 < 1e-20)
+            return jnp.where(lost, np.nan, excess(at))
 
         grid = jnp.linspace(*box.limits(), _GRID)[:, 0]
         grid = jnp.where(sign > 0, grid, grid[::-1])

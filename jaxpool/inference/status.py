@@ -33,16 +33,17 @@ _ADVICE = {
         "The estimate stands; use a profile or exact interval, not Wald's."
     ),
     Status.NOT_IDENTIFIED: (
-        "Other parameter values fit these data equally well, so do not report the estimate. "
-        "A correlation needs clusters with two or more pools; otherwise use Independent."
+        "These data cannot determine every parameter, so do not report the estimate. A correlation "
+        "needs two clusters or more, and two pools in some; otherwise use Independent."
     ),
     Status.NOT_CONVERGED: (
         "No maximum was found, so do not report the estimate. "
-        "Check that the log-likelihood is finite at the start, or try another start or solver."
+        "For a model of your own, check that the log-likelihood is finite, or try another start."
     ),
     Status.UNDEFINED: (
-        "This method has no answer for these data, as when all pools agree or the results contradict "
-        "the stated accuracy. Maximum likelihood with a profile interval always has one."
+        "This method has no answer for these data, as when all pools agree, the results contradict the "
+        "stated accuracy, or a dispersion has one row to go on. "
+        "Maximum likelihood with a profile interval always has one."
     ),
 }
 

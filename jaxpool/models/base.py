@@ -150,6 +150,10 @@ class Model(abc.ABC):
         """A faster `_bind` for a large batch of these data, whose results need `Problem.trusted`."""
         return None
 
+    def _expected_information(self, vector: Values, data: Data) -> Values | None:
+        """The exact expected information, if the model has a way of its own to these data's."""
+        return None
+
     def _sampler(self, data: Data) -> "Sampler | None":
         """A direct way to draw results, if the model has one."""
         return None

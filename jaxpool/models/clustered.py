@@ -96,7 +96,7 @@ class ClusteredProblem(TallyProblem):
         )
 
     def identified(self) -> Values:
-        return self.tally.replicated()
+        return self.tally.replicated() & (self.tally.weight @ (self.tally.individuals() > 0) > 1)
 
     def canonical(self, vector: Values) -> Values:
         return vector.at[1].set(jnp.where(self.degenerate(vector), 0, vector[1]))

@@ -52,6 +52,10 @@ class CustomModel(Model):
             raise InputError(
                 f"bounds and start must name the same parameters, not {list(bounds)} and {list(start)}."
             )
+        if assay is not None and sample_prevalence is None:
+            raise InputError(
+                "assay goes with sample_prevalence. To fit with it, pass it to cluster_log_likelihood."
+            )
         self._parameters = Parameters(tuple(_parameter(name, bounds[name], start[name]) for name in bounds))
         self._function, self._sample_prevalence = log_likelihood, sample_prevalence
         self._start = tuple(self._parameters.pack(start).tolist())

@@ -80,8 +80,8 @@ class Ledger:
         content = _read(path)
         if differing := [name for name, value in self._study.items() if content["study"].get(name) != value]:
             raise InputError(
-                f"The checkpoint {str(path)!r} is from a different study: the {' and the '.join(differing)} "
-                "differ. Restore them, or choose another checkpoint file."
+                f"The checkpoint {str(path)!r} is from a different study. It differs in "
+                f"{', '.join(differing)}. Restore them, or choose another checkpoint file."
             )
         self.done, self.sums = content["done"], np.stack([content["sums"][name] for name in SUMS], axis=-1)
 

@@ -34,7 +34,11 @@ class Method:
         if self.estimator != ("mir" if self.interval == "mir" else "mle"):
             point = point_estimate(model, data, method=self.estimator)
             params, status = point.params, np.maximum(status, point.status)
-        first: dict[str, Any] = {"prevalence": params["prevalence"], "lower": limits.lower, "upper": limits.upper}
+        first: dict[str, Any] = {
+            "prevalence": params["prevalence"],
+            "lower": limits.lower,
+            "upper": limits.upper,
+        }
         return first | params | {"status": status}
 
     def describe(self) -> str:

@@ -115,5 +115,7 @@ def _column(name: str, series: pd.Series) -> Column:
         codes, distinct = pd.factorize(series)
     except TypeError:  # lists of members
         codes, distinct = pd.factorize(series.map(lambda x: tuple(x) if pd.api.types.is_list_like(x) else x))
-    cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in distinct.tolist()]
+    cells = distinct.tolist()
+    if series.dtype.kind not in "biuf":
+        cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells]
     return Column(name, [*cells, None], np.where(codes < 0, len(cells), codes), dtype=series.dtype)

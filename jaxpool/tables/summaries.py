@@ -31,7 +31,8 @@ def _totals(column: Column) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are totals, and those that may be: a label that recurs can be a real group's."""
     sure, possible = np.zeros((2, len(column.cells)), bool)
     occurrences = column.occurrences()
-    for code, cell in enumerate(column.cells):
+    numeric = getattr(column.dtype, "kind", "O") in "biuf"
+    for code, cell in enumerate(() if numeric else column.cells):
         if isinstance(cell, str) and _HINT.search(cell) and _TOTAL.fullmatch(key := key_of(cell)):
             sure[code], possible[code] = occurrences[code] == 1 or key.startswith("sub"), True
     return sure[column.codes], possible[column.codes]

@@ -218,7 +218,7 @@ def test_the_help_lists_every_keyword_and_method():
     printed = run("estimate", "--help").out
     keywords = set(inspect.signature(jp.estimate).parameters) - {"source"}
     assert {x.name for group in (Columns, Reading, Accuracy) for x in dataclasses.fields(group)} <= keywords
-    assert [x for x in keywords if "--" + x.replace("_", "-") not in printed] == []
+    assert [x for x in keywords - {"key"} | {"seed"} if "--" + x.replace("_", "-") not in printed] == []
     assert [x for x in (*METHODS, *ESTIMATORS) if x not in printed] == []
 
 

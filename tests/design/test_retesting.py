@@ -68,7 +68,7 @@ def test_characteristics_against_enumeration(protocol):
         "negative_predictive_value": tn / (tn + fn),
         "bias": chance @ share - p,
         "variance": variance,
-        "mean_squared_error": variance + (chance @ share - p) ** 2,
+        "mse": variance + (chance @ share - p) ** 2,
     }
     found = operating_characteristics(protocol, p, assay=assay_for(protocol), individuals=10 * size)
     assert {name: getattr(found, name) for name in expected} == pytest.approx(expected, rel=1e-10)
@@ -309,3 +309,9 @@ def test_characteristics_broadcast_and_differentiate(x64):
 def test_bad_input(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+def test_a_protocol_worse_than_individual_testing_gets_a_notice():
+    for search in jp.design.best_hierarchy, jp.design.best_array:
+        with pytest.warns(jp.Notice, match="Test them singly"):
+            search(0.4)

@@ -88,6 +88,19 @@ def test_ratio_by_profile_and_wald_with_an_imperfect_assay():
     assert_allclose(np.log(wald.upper / found.estimate), stats.norm.ppf(0.975) * error)
 
 
+@pytest.mark.parametrize("method", ["score", "skew-score"])
+def test_score_methods_with_fewer_positives_than_the_specificity_predicts(method):
+    model = jp.Independent(jp.Assay(0.9, 0.98))
+    first = jp.Pools([[10], [10], [500]], [[200], [20], [400]], [[1], [0], [12]])
+    second = jp.Pools([[10], [10], [250]], [[200], [20], [600]], [[1], [0], [3]])
+    found = jp.compare(model, first, second, method=method)
+    assert_allclose(found.upper[:2], [0.004, 0.022], rtol=0.3)
+    assert_allclose(found.lower[:2], -found.upper[:2], rtol=1e-7)
+    at_limit = jp.compare(model, first, second, method=method, null=np.nan_to_num(found.upper))
+    assert_allclose(at_limit.p_value[:2], 0.05, rtol=1e-6)
+    assert found.status[2] == jp.Status.UNDEFINED
+
+
 @pytest.mark.slow
 def test_clustered_difference():
     a, b = (5, 6, [0, 0, 1, 5, 3, 0, 2, 6]), (5, 6, [0, 0, 1, 0, 2, 0, 0, 0])

@@ -101,8 +101,9 @@ def test_row_order_and_tallying_change_nothing(name):
 
 @pytest.mark.parametrize(
     ("assay", "size"),
-    [(None, [25] * 10), pytest.param(jp.Assay(0.9, 0.99), [5, 25] * 5, marks=pytest.mark.slow)],
+    [(None, [25] * 10), (jp.Assay(0.9, 0.99), [5, 25] * 5)],
 )
+@pytest.mark.slow
 def test_a_large_batch_equals_its_datasets_in_small_batches(assay, size):
     """A large batch takes the fixed rule, and hands what that cannot cover to the general one."""
     model, rng = jp.Clustered(assay), np.random.default_rng(1)
@@ -119,6 +120,18 @@ def test_a_large_batch_equals_its_datasets_in_small_batches(assay, size):
         assert_allclose([interval.lower[part], interval.upper[part]], [limits.lower, limits.upper], rtol=1e-6)
         for name in params:
             assert_allclose(fit.params[name][part], small.params[name], rtol=1e-7)
+
+
+def test_a_batch_on_the_fixed_rule_equals_its_datasets_fitted_singly():
+    positive = np.random.default_rng(4).binomial(10, np.random.default_rng(5).beta(3, 3, (512, 6)))
+    batch = jp.fit(jp.Clustered(), jp.Pools(25, 10, positive))
+    assert set(batch.status[:24].tolist()) == {jp.Status.CONVERGED, jp.Status.BOUNDARY}
+    for i in range(24):
+        single = jp.fit(jp.Clustered(), jp.Pools(25, 10, positive[i]))
+        assert_allclose(
+            [batch.params[name][i] for name in single.params], [*single.params.values()], rtol=1e-7
+        )
+        assert_allclose(batch.covariance[i], single.covariance, rtol=1e-5)
 
 
 def test_independent_maximum_is_global_with_an_imperfect_assay():
@@ -142,10 +155,11 @@ def test_independent_maximum_is_global_with_an_imperfect_assay():
     ("size", "count", "accuracy"),
     [
         ([1, 1, 3, 20, 20], [4, 12, 2, 6, 3], (0.85, 0.97)),
-        pytest.param([1, 1, 3, 20, 20], [4, 40, 2, 6, 3], (1, 1), marks=pytest.mark.slow),
-        pytest.param([8] * 5, [6] * 5, (1, 1), marks=pytest.mark.slow),
+        ([1, 1, 3, 20, 20], [4, 40, 2, 6, 3], (1, 1)),
+        ([8] * 5, [6] * 5, (1, 1)),
     ],
 )
+@pytest.mark.slow
 def test_clustered_maximum_and_limits_are_global(size, count, accuracy):
     rng = np.random.default_rng(3)
     positive = rng.binomial(count, rng.beta(0.4, 0.6, (64, 5)))
@@ -221,6 +235,17 @@ def test_interval_for_the_correlation():
             np.geomspace(0.005, 0.1, 2000), limit, seeds.size, seeds.count, seeds.positive
         ).max()
         assert_allclose(2 * (fit.log_likelihood[2] - best), stats.chi2.ppf(0.95, 1), atol=1e-4)
+
+
+def test_interval_for_a_correlation_of_one_or_of_no_effect():
+    pools = jp.Pools.stack([jp.Pools(50, 6, [0, 6, 0, 0]), jp.Pools(50, 6, [0] * 30), PAPER[2]])
+    interval = jp.interval(jp.Clustered(), pools, parameter="correlation")
+    assert_allclose([interval.lower[:2], interval.upper[:2]], [[0.047523, 0], [1, 1]], atol=1e-6)
+
+
+def test_one_cluster_cannot_show_a_correlation():
+    fit = jp.fit(jp.Clustered(), jp.Pools.stack([jp.Pools(50, 6, 2), PAPER[0], PAPER[2]]))
+    assert fit.status.tolist() == [jp.Status.NOT_IDENTIFIED, jp.Status.CONVERGED, jp.Status.CONVERGED]
 
 
 def test_a_fit_prints_in_a_terminal_and_a_notebook():

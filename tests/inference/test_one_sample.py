@@ -163,6 +163,17 @@ def test_imperfect_assay_intervals():
         assert_allclose([low[5:].sum() + share * low[4], high[:4].sum() + share * high[4]], 0.025, rtol=1e-9)
 
 
+def test_score_methods_where_every_pool_would_hold_a_positive():
+    model = jp.Independent(jp.Assay(0.9, 0.98))
+    pools = jp.Pools([[50], [500], [5000], [50]], [[10], [10], [10], [60]], [[8], [8], [8], [60]])
+    for method in "score", "skew-score":
+        interval = jp.interval(model, pools, method=method)
+        assert interval.upper[:3].tolist() == [1, 1, 1]
+        assert interval.status[3] == jp.Status.UNDEFINED
+    test = jp.likelihood_test(model, jp.Pools(50, 10, 8), method="score", null=[0.5, 0.6, 0.9])
+    assert_allclose(test.p_value, stats.chi2.sf(1 / 0.9, 1), rtol=1e-9)
+
+
 def test_blaker_is_the_hull_of_its_acceptance_region():
     positive, grid = np.arange(31), np.linspace(0, 1, 20001)
     interval = jp.interval(MODEL, jp.Pools(1, 30, positive[:, None]), method="blaker")

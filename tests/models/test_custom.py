@@ -120,6 +120,14 @@ def test_ridges_and_nan_are_reported():
     assert not fit.converged.any()
 
 
+def test_a_maximum_at_infinity_is_not_identified():
+    def by_rate(params, pools):
+        return pools.cluster_log_likelihood(-jnp.expm1(-params["rate"])).sum()
+
+    model = jp.CustomModel(by_rate, bounds={"rate": (0, None)}, start={"rate": 0.1})
+    assert jp.fit(model, jp.Pools(10, 50, [[50], [20]])).converged.tolist() == [False, True]
+
+
 def test_a_likelihood_that_is_no_distribution_is_not_simulated():
     def half(params, pools):
         return pools.cluster_log_likelihood(params["p"]).sum() - np.log(2)

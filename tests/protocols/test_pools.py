@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpool as jp
@@ -18,6 +19,8 @@ import jaxpool as jp
         ({"size": [5, 0]}, "size must be at least 1, but is 0 in row 1"),
         ({"size": np.inf}, "size must be a whole number, but is inf"),
         ({"size": [5, 5], "positive": [0, 0, 0]}, r"size has shape \(2,\).*positive has shape \(3,\)"),
+        ({"positive": pd.DataFrame({"x": [0, 1]})}, "table of one column"),
+        ({"positive": pd.array([0, None], "Int64")}, "positive must be a.* number.* row 1"),
         ({"size": []}, "at least one row"),
         ({"cluster": ["a", np.nan]}, "cluster must be a label, but is nan in row 1"),
         ({"cluster": [None, 1]}, "cluster must be a label, but is None in row 0"),

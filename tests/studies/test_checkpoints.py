@@ -87,7 +87,7 @@ def test_a_different_study_is_refused(tmp_path, options, part):
     checkpoint, original = tmp_path / "study.json", {"estimators": {"mle": MODEL, "own": OWN}}
     small(checkpoint=checkpoint, **original)
     before = checkpoint.read_bytes()
-    with pytest.raises(jp.InputError, match=f"different study: the {part} differ"):
+    with pytest.raises(jp.InputError, match=f"different study. It differs in {part}"):
         small(checkpoint=checkpoint, **original | options)
     assert checkpoint.read_bytes() == before
 
