@@ -28,6 +28,11 @@ class Output:
         """Call this before the work, so that none is wasted."""
         if self.output is not None:
             check_target("--output", self.output, *inputs)
+        ending = self.output and _SUFFIXES.get(self.output.suffix.lower())
+        if ending and (ending == "xlsx") != (self._format() == "xlsx"):
+            raise InputError(
+                f"A file of --format {self.format} would not open as {str(self.output)!r}. Change one."
+            )
         if self._format() == "xlsx" and self.output is None:
             raise InputError("--format xlsx needs --output FILE.")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpool.tables.messages import notify
 from jaxpool.tables.numbers import MISSING
 from jaxpool.tables.table import Column, Table, key_of
 
@@ -70,10 +71,28 @@ def read_periods(table: Table, column: Column, period: str, order: str | None, c
     labels = np.array([readings[each] for each in possible], object)
     flags = " or ".join(f"--date-order {each}" for each in possible)
     doubtful = (labels != labels[0]).any(0)[column.codes] & chosen
-    table.refuse(doubtful, column, f"No date in the column shows the order of day and month. Give {flags}.")
+    table.refuse(
+        doubtful, column, f"No date in the column shows the order of day, month and year. Give {flags}."
+    )
     if period != "year":
         _check_half_converted(table, column, chosen)
+    _mention_odd_serials(table, column, possible[0], chosen)
     return Column(period, labels[0].tolist(), column.codes[chosen])
+
+
+def _mention_odd_serials(table: Table, column: Column, order: str, chosen: np.ndarray) -> None:
+    """032524 without its leading zero is a valid serial number, but far from the other dates."""
+    years = np.array([_period(cell, order, "year") or "nan" for cell in column.cells], float)
+    serial = np.array([bool(re.fullmatch(r"\d{5}(\.0)?", key_of(cell))) for cell in column.cells])
+    spelt = years[~serial & ~np.isnan(years)]
+    earliest, latest = (spelt.min() - 5, spelt.max() + 5) if spelt.size else (1990, 2060)
+    odd = (serial & ((years < earliest) | (years > latest)))[column.codes] & chosen
+    for row in np.flatnonzero(odd)[:1]:
+        notify(
+            f"Read {column.shown(int(row))} as a spreadsheet's serial number, in "
+            f"{years[column.codes[row]]:.0f} "
+            f"({table.locate(odd)}). If that is wrong, write it like 2024-03-31."
+        )
 
 
 def _check_half_converted(table: Table, column: Column, chosen: np.ndarray) -> None:

@@ -3,39 +3,64 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from jaxpool.tables.messages import notify
 from jaxpool.tables.table import Column, Table, key_of
 
-_HINT = re.compile("total|sum", re.IGNORECASE)
-_TOTAL = re.compile(r"((grand |sub-? ?)?totals?|sum|.+ total):?")
+_HINT = re.compile("tota|sum", re.IGNORECASE)
+_PLAIN = re.compile(r"(grand |sub-? ?)?totals?:?")
+_QUALIFIED = re.compile(r"sum:?|sum of .+|(sub-? ?)?tota(ls?|le|al)\b.*|.+ (sub-? ?)?totals?:?")
 
 
 def without_summaries(table: Table) -> Table:
     headers = _headers(table)
-    totals, doubtful = np.zeros((2, len(table)), bool)
+    totals, unique, recurring = found = np.zeros((3, len(table)), bool)
     for column in table.columns.values():
-        sure, possible = _totals(column)
-        totals, doubtful = totals | (sure & ~headers), doubtful | (possible & ~headers)
+        found |= _labelled(column) & ~headers
+    if (unique & ~totals).any():
+        totals |= _adding_up(table, unique | totals, headers)
     for rows, what in ((totals, "totals"), (headers, "the column names again")):
         if rows.any():
             notify(f"Left out {table.locate(rows)}, holding {what}.")
-    if (doubtful := doubtful & ~totals).any():
+    if (doubtful := (unique | recurring) & ~totals).any():
         notify(
             f"Kept {table.locate(doubtful)} as data. If they hold totals, as their label says, delete them."
         )
     return table.take(~(totals | headers))
 
 
-def _totals(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that are totals, and those that may be: a label that recurs can be a real group's."""
-    sure, possible = np.zeros((2, len(column.cells)), bool)
-    occurrences = column.occurrences()
+def _labelled(column: Column) -> np.ndarray:
+    """Rows whose label is plainly a total's, may be one, or may be one but recurs as a real group's would."""
+    kinds, occurrences = np.zeros((3, len(column.cells)), bool), column.occurrences()
     numeric = getattr(column.dtype, "kind", "O") in "biuf"
     for code, cell in enumerate(() if numeric else column.cells):
-        if isinstance(cell, str) and _HINT.search(cell) and _TOTAL.fullmatch(key := key_of(cell)):
-            sure[code], possible[code] = occurrences[code] == 1 or key.startswith("sub"), True
-    return sure[column.codes], possible[column.codes]
+        if isinstance(cell, str) and _HINT.search(cell):
+            key, once = key_of(cell), occurrences[code] == 1
+            if _PLAIN.fullmatch(key):
+                kinds[0 if once or key.startswith("sub") else 2, code] = True
+            elif _QUALIFIED.fullmatch(key) and (once or key.endswith("total")):
+                kinds[1 if once else 2, code] = True
+    return kinds[:, column.codes]
+
+
+def _adding_up(table: Table, labelled: np.ndarray, headers: np.ndarray) -> np.ndarray:
+    """Those labelled rows in which a number is the sum of the rows since the last one, or of all above."""
+    at, adds = np.flatnonzero(labelled), np.zeros(len(table), bool)
+    for column in table.columns.values():
+        # Whole numbers are enough, so any mark between groups of three digits can go.
+        texts = (
+            pd.Series(column.cells, dtype=object)
+            .astype(str)
+            .str.replace(r"[,.\s'](?=\d{3}\b)", "", regex=True)
+        )
+        values = np.nan_to_num(pd.to_numeric(texts, errors="coerce").to_numpy(float), posinf=0, neginf=0)[
+            column.codes
+        ]
+        above = np.cumsum(np.where(labelled | headers, 0, values))[at]
+        # A result of 1 below a single positive would match by chance.
+        adds[at] |= (values[at] > 1) & ((values[at] == above) | (values[at] == np.diff(above, prepend=0)))
+    return adds
 
 
 def _headers(table: Table) -> np.ndarray:

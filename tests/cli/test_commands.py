@@ -167,6 +167,7 @@ def test_a_failed_write_leaves_the_old_file(file, tmp_path, monkeypatch):
         ((*FLAGS, "--where", "site!=a"), "Species=Culex"),
         ((*FLAGS, "--by", "\x1b[2J"), "\\x1b"),
         ((*FLAGS, "--format", "xlsx"), "needs --output"),
+        ((*FLAGS, "--format", "csv", "--output", "out.xlsx"), "would not open"),
         ((*FLAGS, "--output", "out.doc"), "give --format"),
         ((*FLAGS, "--output", "absent/out.csv"), "folder that exists"),
         ((*FLAGS, "--plot", "out.doc"), "must end in"),

@@ -156,6 +156,22 @@ def test_short_rows_and_possible_totals_are_kept_with_a_notice():
         assert len(rows("site,size,result\nTotal,5,1\nTotal,5,0\n")) == 2
 
 
+@pytest.mark.parametrize("label", ["Total {}", "{} total", "Totale {}", "Sum of {}"])
+def test_a_qualified_total_is_left_out_only_if_it_adds_up(label):
+    first, second = (label.format(site) for site in "AB")
+    text = f"site,size,result\nA,50,1\nA,950,0\n{first},1 000,1\nB,50,0\nB,40,0\n{second},90,0\n"
+    with pytest.warns(Notice, match="Left out lines 4, 7, holding totals"):
+        assert rows(text) == [(50, 1), (950, 0), (50, 0), (40, 0)]
+    with pytest.warns(Notice, match="Kept line 4"):
+        assert rows(f"site,size,result\nA,10,1\nA,20,0\n{first},5,1\n") == [(10, 1), (20, 0), (5, 1)]
+
+
+def test_a_serial_far_from_the_other_dates_gets_a_notice():
+    with pytest.warns(Notice, match="'32524' as a spreadsheet's serial number, in 1989"):
+        found = rows("day,size,result\n2024-03-25,10,1\n32524,10,0\n", date="day", period="year")
+    assert found == [("2024", 10, 1), ("1989", 10, 0)]
+
+
 def test_a_file_of_one_column_mentions_its_empty_lines():
     with pytest.warns(Notice, match="1 empty line"):
         assert rows("result\n1\n\n0\n\n", size=5) == [(5, 1), (5, 0)]
