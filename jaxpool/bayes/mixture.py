@@ -7,6 +7,7 @@ import numpy as np
 from jaxpool.bayes.absence import given_presence
 from jaxpool.bayes.engines import Explored
 from jaxpool.bayes.terms import Named
+from jaxpool.core.roots import bisect
 from jaxpool.core.trees import Values
 
 
@@ -52,11 +53,7 @@ class Mixture:
         if other is None:
             return own
         low, high = np.sort([own, other.quantile(label, probability)], axis=0)
-        for _ in range(50):
-            middle = (low + high) / 2
-            short = self.cdf(label, middle) < probability
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return high
+        return bisect(lambda x: self.cdf(label, x) < probability, low, high)
 
     def moments(self, label: str) -> tuple[float, float]:
         """The mean and the standard deviation."""

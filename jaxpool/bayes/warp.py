@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpool.core.roots import bisect
 from jaxpool.core.trees import Values, namespace
 
 _SCORES = np.linspace(-2, 2, 21)
@@ -62,8 +63,4 @@ class Warp(NamedTuple):
     def locate(self, x: Values) -> Values:
         """The inverse of `place`, on the host. Tails are unreliable far out, so it stays within 30."""
         upright, x = self._replace(lean=0 * self.lean), x - self.lean * x[0]
-        low, high = np.full(len(x), -30.0), np.full(len(x), 30.0)
-        for _ in range(50):
-            short = upright.place((low + high) / 2) < x
-            low, high = np.where(short, (low + high) / 2, low), np.where(short, high, (low + high) / 2)
-        return low
+        return bisect(lambda u: upright.place(u) < x, np.full(len(x), -30.0), np.full(len(x), 30.0))

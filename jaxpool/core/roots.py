@@ -1,10 +1,11 @@
-"""The one root finder: Newton's method inside a bracket."""
+"""Root finding: Newton's method inside a bracket, and bisection on the host."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpool.core.trees import Values
 
@@ -90,3 +91,12 @@ def find_root(function: Callable[[Values], Values], inside: Values, outside: Val
         return *value_and_slope(function, x), None
 
     return find_root_with_state(with_slope, inside, outside, guess, None)
+
+
+def bisect(short: Callable[[Values], Values], low: Values, high: Values) -> Values:
+    """On the host, for functions that cannot be traced: the least values at which `short` is false."""
+    for _ in range(50):
+        middle = (low + high) / 2
+        below = short(middle)
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return high

@@ -69,8 +69,10 @@ def _status(problem: Problem, best: newton.Summit, vector: Values, interior: Val
     point, degenerate = best.point, problem.degenerate(vector)
     curvature = linalg.restrict(-point.hessian, interior)
     flattest = linalg.smallest_eigenvalue(curvature)
-    # A parameter that changes nothing shows no slope and no curvature, even on a bound.
-    idle = ((abs(jnp.diagonal(point.hessian)) + abs(point.gradient) < 1e-12) & ~degenerate).any()
+    # A parameter that changes nothing shows no slope and no curvature. Ties go to the lower bound, so on
+    # the upper one it is a plateau that the likelihood has climbed.
+    flat = abs(jnp.diagonal(point.hessian)) + abs(point.gradient) < 1e-12
+    idle = (flat & ~problem.box().touches(point.x)[1] & ~degenerate).any()
     # If Newton's step is still long when the gain has vanished, the supremum lies at infinity.
     runaway = abs(linalg.solve_uphill(curvature, jnp.where(interior, point.gradient, 0))).max() > 0.01
     ridge = (flattest < 1e-7) | idle | runaway | (~problem.identified() & ~degenerate)

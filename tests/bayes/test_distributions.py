@@ -87,7 +87,7 @@ def test_a_likelihood_inside_a_users_model(x64):
 @pytest.mark.slow
 def test_the_nested_model_function_samples_and_predicts(x64):
     pools, levels = jp.Pools(1, 12, [0, 1, 5, 3, 2, 0]), {"village": list("aabbcc"), "site": [1, 2] * 3}
-    options = {"prior": {"intercept": dist.Normal(-2, 1), "sd": dist.HalfNormal(1.0)}, "clusters": levels}
+    options = {"prior": {"intercept": dist.Normal(-2, 1), "sd": dist.HalfNormal(1.0)}, "cluster": levels}
     function = jp.bayes.numpyro_model(jp.bayes.LogitNormal(), pools, **options)
     ours = jp.bayes.posterior(jp.bayes.LogitNormal(), pools, key=0, **options)
     assert stats.ks_2samp(run(function)["prevalence"][::10], ours.samples["prevalence"][::5]).pvalue > 0.001
