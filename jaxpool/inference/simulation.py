@@ -13,7 +13,7 @@ from jaxpool.core.batching import broadcast_batch, map_datasets
 from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import Values, is_traced, namespace, pytree
 from jaxpool.errors import InputError
-from jaxpool.models.base import Model, Sampler, check_model
+from jaxpool.models.base import Model, Sampler, TallyModel, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data, check_data
 from jaxpool.protocols.cluster_outcomes import ClusterOutcomes, list_outcomes
@@ -87,7 +87,9 @@ def map_simulated(
 
 
 def listed_outcomes(model: Model, data: Data, most: int) -> ClusterOutcomes | None:
-    if isinstance(data, Pools) and model.assay._uniform:
+    # A user's function would see the listed sizes traced, which a dilution curve cannot take.
+    diluted = model.assay.dilution is not None and not isinstance(model, TallyModel)
+    if isinstance(data, Pools) and model.assay._uniform and not diluted:
         return list_outcomes(data, by_cluster=model._by_cluster, most=most)
     return None
 
