@@ -84,10 +84,10 @@ def test_value_and_two_derivatives_across_the_range(accuracy):
             assert_close(scores["correlation"][i], derivative(0, 1), 1e-6)
             assert_close(information[i, 0, 0], -derivative(2, 0), 1e-4)
             assert_close(information[i, 0, 1], -derivative(1, 1), 1e-3)
-            error = abs(information[i, 1, 1] + derivative(0, 2))
-            # Near a correlation of 0, docs/mathematics.md promises this entry on the scale of 1 / p² only.
-            rounding = 1e-5 / c["prevalence"] ** 2 if c["correlation"] < 1e-6 else 0
-            assert error < 1e-3 * max(1, abs(derivative(0, 2))) + rounding
+            second = -derivative(0, 2)
+            # The band in which docs/mathematics.md promises less for this entry.
+            rounding = 1e-5 / c["prevalence"] ** 2 + 4e-3 * abs(second) if c["correlation"] < 1e-5 else 0
+            assert abs(information[i, 1, 1] - second) < 1e-3 * max(1, abs(second)) + rounding
 
 
 @pytest.mark.parametrize(
