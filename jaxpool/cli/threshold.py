@@ -11,7 +11,6 @@ from jaxpool.cli.reading import METHOD, Accuracy, Columns, File, Reading
 from jaxpool.errors import InputError
 
 _METHOD = Parameter(group=METHOD)
-_ALTERNATIVES = {"two-sided": "two-sided", "upper": "less", "lower": "greater"}
 
 
 def threshold(
@@ -40,10 +39,12 @@ def threshold(
         per: Give prevalences per this many individuals.
     """
     out.check(file)
-    implied = _ALTERNATIVES[side or "two-sided"]
+    from jaxpool.inference.request import ALTERNATIVE_OF
+    from jaxpool.tables.thresholds import threshold_test
+
+    implied = ALTERNATIVE_OF[side or "two-sided"]
     if side and alternative and alternative != implied:
         raise InputError(f"--side {side} means --alternative {implied}, not {alternative}. Give one of them.")
-    from jaxpool.tables.thresholds import threshold_test
 
     options = columns.keywords() | accuracy.keywords() | reading.keywords()
     options |= {"alternative": alternative or implied, "method": method, "alpha": alpha, "per": per}

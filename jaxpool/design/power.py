@@ -19,6 +19,7 @@ from jaxpool.design.surveys import Survey
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.testing import tail_levels
 from jaxpool.inference.intervals import interval
+from jaxpool.inference.request import SIDE_OF
 from jaxpool.models.base import Model
 from jaxpool.protocols.pools import Pools
 
@@ -79,10 +80,8 @@ class _Question:
         return float(special.ndtr((shift - self.z * self.null_error) / self.error).sum())
 
     def _simulated(self, clusters: int) -> float:
-        side = {"two-sided": "two-sided", "less": "upper", "greater": "lower"}[self.alternative]
-
         def rejects(model: Model, pools: Pools) -> Values:
-            found = interval(model, pools, level=1 - self.alpha, side=side)
+            found = interval(model, pools, level=1 - self.alpha, side=SIDE_OF[self.alternative])
             return (found.upper < self.null) | (found.lower > self.null)
 
         return float(self.survey.simulated(rejects, clusters, self.key, self.replicates).mean())

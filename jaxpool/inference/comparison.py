@@ -17,14 +17,13 @@ from jaxpool.inference.fitting import fit_vectors
 from jaxpool.inference.intervals import close_side, describe_side
 from jaxpool.inference.likelihood_intervals import standard_error
 from jaxpool.inference.likelihood_tests import normal_p_value
-from jaxpool.inference.request import normal_quantile, require_independent, tail_probability
+from jaxpool.inference.request import ALTERNATIVE_OF, normal_quantile, require_independent, tail_probability
 from jaxpool.inference.status import Status, unless_failed
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
 
 METHODS = ("profile", "score", "skew-score", "wald", "wald-expected")
 _RANGES = {"difference": (-1.0, 1.0), "ratio": (0.0, np.inf)}
-_ALTERNATIVES = {"two-sided": "two-sided", "upper": "less", "lower": "greater"}
 
 
 @pytree
@@ -96,7 +95,7 @@ def compare(
         estimate = a / b if ratio else a - b
     lower, upper, status = close_side(xp.broadcast_to(limits, (*shape, 2)), status, side, least, most)
     statistic = xp.where(status == Status.NOT_CONVERGED, np.nan, statistic)[()]
-    p_value, estimate = normal_p_value(statistic, _ALTERNATIVES[side]), xp.broadcast_to(estimate, shape)[()]
+    p_value, estimate = normal_p_value(statistic, ALTERNATIVE_OF[side]), xp.broadcast_to(estimate, shape)[()]
     return Comparison(
         estimate, lower, upper, p_value, statistic, status, contrast, method, float(level), side
     )

@@ -16,6 +16,9 @@ from jaxpool.protocols.pools import Pools
 
 SIDES = ("two-sided", "upper", "lower")
 ALTERNATIVES = ("two-sided", "less", "greater")
+# An interval's side, and the alternative of the test that it inverts.
+SIDE_OF = dict(zip(ALTERNATIVES, SIDES, strict=True))
+ALTERNATIVE_OF = dict(zip(SIDES, ALTERNATIVES, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ from jaxpool.core import checks
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.testing import exact_test
 from jaxpool.inference.likelihood_tests import likelihood_test
+from jaxpool.inference.request import ALTERNATIVES, SIDE_OF
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
 from jaxpool.tables.messages import flags_as_keywords
@@ -23,7 +24,6 @@ _INTERVALS = {
     "score": "score",
     "wald": "wald",
 }
-_SIDES = {"two-sided": "two-sided", "less": "upper", "greater": "lower"}
 _WORDING = {"two-sided": "two-sided", "less": "one-sided (less)", "greater": "one-sided (greater)"}
 
 
@@ -61,7 +61,7 @@ def threshold_test(
     layout, per = Reading(**reading, trap_nights=None), reports.check_per(per)
     model = reports.choose_model(layout.cluster is not None, sensitivity, specificity)
     name, value = _choose(method, layout), reports.proportion("--null", null, per)
-    side = _SIDES[checks.choice("alternative", alternative, _SIDES)]
+    side = SIDE_OF[checks.choice("alternative", alternative, ALTERNATIVES)]
     alpha = float(checks.single("alpha", checks.between("alpha", alpha, 0, 0.5, strict=True)))
     limits = Method(model, "mle", _INTERVALS[name], 1 - alpha, side)
 
