@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpool.core import checks
-from jaxpool.core.logs import LOG_ZERO, Risk, complement, log_choose, safe_log
+from jaxpool.core.logs import LOG_ZERO, Risk, complement, log_choose, log_complement, safe_log
 from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
 
@@ -107,9 +107,9 @@ class Assay:
     @property
     def _perfect(self) -> bool:
         """Whether the assay is known, before any tracing, never to err."""
-        if self.dilution is not None or is_traced(self):
+        if self.dilution is not None or is_traced(self.sensitivity, self.specificity):
             return False
-        return bool(np.all(self.sensitivity == 1) and np.all(self.specificity == 1))
+        return not any(np.count_nonzero(np.asarray(x) != 1) for x in (self.sensitivity, self.specificity))
 
     @property
     def _uniform(self) -> bool:
@@ -117,14 +117,11 @@ class Assay:
 
     def _spread(self, length: int, things: str = "rows") -> tuple[Values, Values]:
         """The sensitivity and the specificity of each of `length` rows or tests."""
-        xp = namespace(self)
+        xp = namespace(self.sensitivity, self.specificity)
         given = max(np.size(self.sensitivity), np.size(self.specificity))
         if given not in (1, length):
             raise InputError(f"The assay has {given} values, but the data have {length} {things}.")
-        sensitivity, specificity = (
-            xp.asarray(value, float) for value in (self.sensitivity, self.specificity)
-        )
-        return xp.broadcast_to(sensitivity, (length,)), xp.broadcast_to(specificity, (length,))
+        return xp.full(length, self.sensitivity, float), xp.full(length, self.specificity, float)
 
     def _response(self, size: Values, row: Values, rows: int) -> "Response":
         """The response of pools of each `size`, whose accuracy is that of each `row`."""
@@ -187,7 +184,7 @@ class Response:
             return self._diluted(risk)
         log_clean = risk.log_negative[:, None] * self.size[None, :]
         if self.perfect:
-            return safe_log(complement(log_clean)), log_clean
+            return log_complement(log_clean), log_clean
         sensitivity, specificity = self.sensitivity[None, :], self.specificity[None, :]
         gap = sensitivity + specificity - 1
         negative = 1 - sensitivity + gap * jnp.exp(log_clean)

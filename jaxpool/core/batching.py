@@ -23,6 +23,8 @@ _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**16, 2**24
 _CHUNKS = (1, 8, 64, 256, 512, 1024, 2048, 2**14, 2**17)  # few sizes, so few compilations
 _SMALL_JOB = 2**17  # elements in all, below which compiling takes longer than running
 
+LARGE_BATCH = 256  # from here, padding a design to a common shape costs more than a compilation saves
+
 Options = tuple[tuple[str, Any], ...]
 
 
@@ -68,7 +70,7 @@ def map_datasets(
     if is_traced(data, vectors, getattr(bind, "__self__", bind), shared) or inside_jit():
         result = _run_traced(kernel, frozen, inputs(np.arange(total)), total)
     else:
-        result = _run_concrete(kernel, frozen, inputs, total, _span(data, total), chunk)
+        result = _run_concrete(kernel, frozen, inputs, total, _span(data, total, chunk), chunk)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], result)
 
 
@@ -101,9 +103,10 @@ def _elements() -> int:
     return _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
 
 
-def _span(data: Batch, total: int) -> int:
-    """Datasets tallied at a time on the host."""
-    return min(round_up(total), max(8, 8 * _elements() // round_up(data._width, 64)))
+def _span(data: Batch, total: int, chunk: int | None) -> int:
+    """Datasets tallied at a time on the host. With a fixed `chunk`, any total shares one compilation."""
+    most = round_up(total) if chunk is None else max(chunk, LARGE_BATCH // 2)
+    return min(most, max(8, 8 * _elements() // round_up(data._width, 64)))
 
 
 def _chunk_size(cost: int, total: int) -> int:
@@ -125,8 +128,10 @@ def _run_concrete(
 ) -> Any:
     def run_span(start: int) -> Any:
         length = min(span, total - start)
-        # A lone dataset is doubled, or its leaves would look shared and compile again.
-        bound = inputs(_padded(start, length if total == 1 and not chunk else max(length, 2), total))
+        # A lone dataset is doubled, or its leaves would look shared and compile again. The end of a large
+        # batch is bound as one, for the same reason.
+        least = 1 if total == 1 and not chunk else max(2, min(span, total, LARGE_BATCH))
+        bound = inputs(_padded(start, max(length, least), total))
         leaves, structure = jax.tree.flatten(bound)
         size = chunk or _chunk_size(bound[0].cost, span)
         quick = chunk is None and total * bound[0].cost <= _SMALL_JOB
@@ -135,9 +140,11 @@ def _run_concrete(
         size *= parallel.device_count() if spread else 1
 
         def run_chunk(first: int) -> Any:
-            rows = _padded(first, size, length)
-            part = [take_rows(leaf, rows) for leaf in leaves]
-            return compiled(kernel, options, structure, size, parallel.shard(part) if spread else part)
+            if not spread:
+                return compiled(kernel, options, structure, size, leaves)
+            rows = slice(first, first + size) if first + size <= length else _padded(first, size, length)
+            part = [leaf if len(leaf) == 1 else leaf[rows] for leaf in leaves]
+            return compiled(kernel, options, structure, size, parallel.shard(part))
 
         with parallel.first_call_alone((kernel, options, structure, size, *(x.shape[1:] for x in leaves))):
             parts = [run_chunk(0)]
@@ -150,6 +157,8 @@ def _run_concrete(
 
 def _join(parts: list[Any], length: int) -> Any:
     xp = namespace(parts[0])  # a user's function can close over a tracer
+    if len(parts) == 1:
+        return jax.tree.map(lambda leaf: xp.array(leaf)[:length], parts[0])
     return jax.tree.map(lambda *leaves: xp.concatenate([xp.asarray(x) for x in leaves])[:length], *parts)
 
 

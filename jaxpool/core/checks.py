@@ -15,6 +15,8 @@ LARGEST_COUNT = 2**53  # float64 holds every whole number up to here
 
 def numbers(name: str, value: Any) -> Values:
     """`value` as a numeric array of its own."""
+    if type(value) is float or (type(value) is np.ndarray and value.dtype.kind in "biuf"):
+        return np.array(value)
     if is_traced(value):
         return jnp.asarray(value)
     if hasattr(value, "columns") and np.shape(value)[1:] == (1,):
@@ -40,7 +42,7 @@ def numbers(name: str, value: Any) -> Values:
 
 def require(valid: Values, name: str, value: Values, rule: str) -> None:
     """Raise an error that names the first entry of `value` where `valid` is false."""
-    if is_traced(valid, value) or np.all(valid):
+    if is_traced(valid, value) or np.asarray(valid).all():
         return
     index = tuple(int(i) for i in np.argwhere(~np.atleast_1d(valid))[0])[: np.ndim(valid)]
     found = np.broadcast_to(value, np.shape(valid))[index]
@@ -59,6 +61,8 @@ def place(index: tuple[int, ...]) -> str:
 
 def counts(name: str, value: Any, *, smallest: int = 0) -> Values:
     """Whole numbers from `smallest` up, as int64."""
+    if type(value) is int and smallest <= value <= LARGEST_COUNT:
+        return np.array(value, np.int64)
     array = numbers(name, value)
     if is_traced(array):
         return array
@@ -84,6 +88,8 @@ def single(name: str, value: Values) -> Values:
 
 def between(name: str, value: Any, lower: float, upper: float, *, strict: bool = False) -> Values:
     """Finite numbers in a range, as float64."""
+    if type(value) is float and lower < value < upper:
+        return np.array(value)
     array = numbers(name, value).astype(float)
     inside = (array > lower) & (array < upper) if strict else (array >= lower) & (array <= upper)
     if upper == np.inf:
@@ -105,6 +111,8 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    if len(distinct := set(shapes.values()) - {()}) <= 1:
+        return max(distinct, default=())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

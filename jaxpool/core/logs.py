@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpool.core import elementary
 from jaxpool.core.trees import Values, is_traced
 
 # Stands for log(0) inside kernels: unlike -inf, it vanishes when multiplied by a count of 0.
@@ -38,6 +39,24 @@ def complement(log_probability: Values) -> Values:
 
 
 complement.defjvps(lambda tangent, _, log_probability: -jnp.exp(log_probability) * tangent)
+
+
+@jax.custom_jvp
+def _odds(log_probability: Values) -> Values:
+    void = (log_probability >= 0) | (log_probability < -700)
+    return jnp.where(void, 0, 1 / elementary.expm1(-log_probability))
+
+
+_odds.defjvps(lambda tangent, odds, _: odds * (1 + odds) * tangent)
+
+
+@jax.custom_jvp
+def log_complement(log_probability: Values) -> Values:
+    """The log of one minus the probability. One exponential serves it and all its derivatives."""
+    return jnp.where(log_probability >= 0, LOG_ZERO, -elementary.log(1 + _odds(log_probability)))
+
+
+log_complement.defjvps(lambda tangent, _, log_probability: -_odds(log_probability) * tangent)
 
 
 def restore_infinity(log_probability: Values) -> Values:

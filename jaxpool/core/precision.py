@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxpool.core.trees import is_traced
 from jaxpool.errors import PrecisionError
@@ -22,11 +23,13 @@ _ADVICE = (
 
 
 _probe = jax.jit(lambda: np.int8(0))
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def inside_jit() -> bool:
     """Whether operations on concrete values are being staged rather than run."""
-    return isinstance(_probe(), jax.core.Tracer)
+    return get_opaque_trace_state() != _UNTRANSFORMED and isinstance(_probe(), jax.core.Tracer)
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:

@@ -27,12 +27,27 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
+    # `isinstance` is slow for Tracer, and this runs dozens of times in every call.
+    for tree in trees:
+        if type(tree) is not np.ndarray:
+            for leaf in tree_leaves(tree):
+                if type(leaf) is not np.ndarray and isinstance(leaf, Tracer):
+                    return True
+    return False
 
 
 def namespace(*trees: Any) -> ModuleType:
     """NumPy for concrete values, since JAX would compile each operation; otherwise `jax.numpy`."""
     return jnp if is_traced(*trees) else np
+
+
+def frozen(values: Values, shape: tuple[int, ...]) -> Values:
+    """Broadcast, and read-only."""
+    if type(values) is not np.ndarray or values.shape != shape:
+        return namespace(values).broadcast_to(values, shape)
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def select(condition: Values, chosen: T, other: T) -> T:

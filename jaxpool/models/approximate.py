@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.assay import Assay
+from jaxpool.core import elementary
 from jaxpool.core.logs import safe_log
 from jaxpool.core.trees import Values, is_traced, pytree, round_up, static
 from jaxpool.errors import InputError
@@ -89,6 +90,14 @@ def pool_moments(
     return log_clean, jnp.exp(log_clean + gain) * jnp.expm1(-gain) / jnp.expm1(log_clean)
 
 
+def _running_sums(terms: Values) -> Values:
+    """Of none, one, two... terms. For few, a matrix product is far faster than XLA's cumulative sum."""
+    length = terms.shape[-1]
+    if length <= 256:
+        return terms @ np.triu(np.ones((length, length + 1)), 1)
+    return jnp.cumsum(jnp.concatenate([0 * terms[..., :1], terms], axis=-1), axis=-1)
+
+
 @pytree
 class ApproxProblem(ClusteredProblem):
     tally: PoolTally
@@ -114,11 +123,12 @@ class ApproxProblem(ClusteredProblem):
         terms = chance * (1 - d) + steps * d
         # Where pools are nearly always positive, the logarithm's derivatives would overflow.
         tiny = jnp.logaddexp(first, jax.lax.stop_gradient(safe_log(steps * d)))
-        later = jnp.where(terms > 1e-100, jnp.log(jnp.maximum(terms, 1e-100)), tiny)
-        logs = jnp.concatenate([0 * first, first, later], axis=2)
-        rising = jnp.cumsum(logs, axis=2)[
-            np.arange(3)[:, None], kind[None, :], jnp.stack([positive, count - positive, count]).astype(int)
+        later = jnp.where(terms > 1e-100, elementary.log(jnp.maximum(terms, 1e-100)), tiny)
+        seen = jnp.stack([positive, count - positive, count]).astype(int)
+        rising = (first + _running_sums(later))[
+            np.arange(3)[:, None], kind[None, :], jnp.maximum(seen - 1, 0)
         ]
+        rising = jnp.where(seen > 0, rising, 0)
         mixed = (positive > 0) & (positive < count)
         return rising[0] + rising[1] - rising[2] + jnp.where(mixed, safe_log(1 - correlation)[kind], 0)
 

@@ -13,6 +13,7 @@ from jaxpool.core.box import Box
 from jaxpool.core.scan import refine_maximum, ridge_peaks
 from jaxpool.core.trees import Values, pytree, static
 from jaxpool.models import beta_mixture, fixed_rule
+from jaxpool.models.atlas import MOST_OUTCOMES, Atlas, atlas_of
 from jaxpool.models.base import Problem, TallyModel, TallyProblem
 from jaxpool.models.fixed_rule import FixedRule
 from jaxpool.models.independent import IndependentProblem, prevalence_box
@@ -42,7 +43,7 @@ class Clustered(TallyModel):
         if math.prod(data.batch_shape) < _FAST_BATCH:
             return None
         nodes = beta_mixture.nodes_needed(data._capacity + fixed_rule.concentration(data._capacity))
-        return lambda part: FastProblem(part._tally(self.assay, by_cluster=True), None, -(-nodes // 4) * 4)
+        return lambda part: FastProblem.of(part._tally(self.assay, by_cluster=True), -(-nodes // 4) * 4)
 
     def _sampler(self, data: Data) -> LatentSampler:
         return LatentSampler(data._sampler(self.assay), draw_prevalences, data._clusters)
@@ -149,6 +150,20 @@ def _along(axis: Values, position: Values) -> Values:
 @pytree
 class FastProblem(ClusteredProblem):
     """The same likelihood by the fixed rule, searched only where that rule holds."""
+
+    atlas: Atlas | None = None
+
+    @classmethod
+    def of(cls, tally: Tally, nodes: int) -> "FastProblem":
+        problem = cls(tally, None, nodes)
+        if not (isinstance(tally, PoolTally) and problem._unimodal) or tally.weight.shape[1] > MOST_OUTCOMES:
+            return problem
+        size, count = tally.response.size.item(), tally.count.max().item()
+        return cls(tally, None, nodes, atlas_of(size, count, tuple(tally.positive.ravel().tolist()), nodes))
+
+    def starts(self) -> Values:
+        starts = super().starts()
+        return starts if self.atlas is None else self.atlas.improve(starts[0], self.tally.weight)[None]
 
     @property
     def cost(self) -> int:

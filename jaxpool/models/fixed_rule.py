@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxpool.core import elementary
 from jaxpool.core.trees import Values
 from jaxpool.models import beta_mixture
 from jaxpool.protocols.base import Tally
@@ -66,7 +67,7 @@ class FixedRule(NamedTuple):
 
 
 def _weights(shapes: Values, peak: Values, rule: FixedRule) -> Values:
-    return jnp.exp(shapes[0] * rule.log_positive + shapes[1] * rule.log_negative - peak)
+    return elementary.exp(shapes[0] * rule.log_positive + shapes[1] * rule.log_negative - peak)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -92,11 +92,19 @@ class ArrayLayout(Layout):
             kind.ravel(),
         )
 
-    def tally(self, codes: Values, count: Values, assay: Assay, cluster: Values) -> BlockTally:
+    def plan(self, assay: Assay) -> tuple[Values, Values, Values, ArrayPolynomials | None]:
         rows, columns, kind = self.tables(assay)
+        return rows, columns, kind, ArrayPolynomials.of(rows, columns) if len(rows) <= 4 else None
+
+    def tally(self, codes: Values, count: Values, assay: Assay, cluster: Values) -> BlockTally:
+        if assay._uniform and not is_traced(assay):
+            accuracy = (each[0] for each in self.accuracy(assay))
+            rows, columns, kind, polynomials = _known_plan(self, *accuracy)
+        else:
+            rows, columns, kind, polynomials = self.plan(assay)
         stride, padded = self.shape[1] + 2, round_up(self.width, 2)
         blocks, block = len(rows) * self.codes, kind[None] * self.codes + codes
-        part: Blocks | None = ArrayPolynomials.of(rows, columns) if len(rows) <= 4 else None
+        part: Blocks | None = polynomials
         if part is None and (
             blocks <= 128 or 2 * stride * len(rows) <= padded
         ):  # listing every result is cheap
@@ -148,3 +156,8 @@ class ArrayLayout(Layout):
         entries = block[None], unit[None], count[None] * 1.0
         tally = BlockTally(parts, entries, arrays * self.cells, weight, np.zeros(1), np.ones(1, bool))
         return Outcomes(tally, log_factorial(arrays) - np.bincount(unit, log_factorial(count))[None])
+
+
+@functools.lru_cache(16)
+def _known_plan(layout: ArrayLayout, sensitivity: float, specificity: float) -> tuple[Any, ...]:
+    return layout.plan(Assay(sensitivity, specificity))

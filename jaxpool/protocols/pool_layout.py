@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpool.assay import Assay, Response
+from jaxpool.core.batching import LARGE_BATCH
 from jaxpool.core.logs import log_choose
 from jaxpool.core.trees import Values, count_by, is_traced, namespace, round_up, sum_by
 from jaxpool.protocols.base import Outcomes, rank_within_rows
@@ -17,7 +18,6 @@ from jaxpool.protocols.pool_tally import PoolTally, SinglePools
 
 TRACED_CAPACITY = 2**17  # individuals a cluster, when tracing hides the design
 MOST_OUTCOMES = 50_000  # listed for the expected information
-_LARGE_BATCH = 256  # from here the padding costs more than a compilation saves
 
 
 @jax.tree_util.register_pytree_node_class
@@ -134,14 +134,19 @@ def _log_ways(design: Design, positive: Values) -> Values:
     count = design.flat()[1]
     if not design.static or is_traced(positive) or count.sum() > positive.size:
         return log_choose(count, positive).sum(1)
-    starts = np.cumsum(count + 1) - (count[0] + 1)
-    pools = np.repeat(count[0], count[0] + 1)
-    table = log_choose(pools, np.arange(len(pools)) - np.repeat(starts, count[0] + 1))
+    if "ways" not in design.plans:
+        starts = np.cumsum(count + 1) - (count[0] + 1)
+        pools = np.repeat(count[0], count[0] + 1)
+        design.plans["ways"] = (
+            starts,
+            log_choose(pools, np.arange(len(pools)) - np.repeat(starts, count[0] + 1)),
+        )
+    starts, table = design.plans["ways"]
     return table.take(positive + starts) @ np.ones(len(starts))
 
 
 def tally(design: Design, positive: Values, assay: Assay, *, by_cluster: bool) -> PoolTally:
-    pad = len(positive) < _LARGE_BATCH or not design.static
+    pad = len(positive) < LARGE_BATCH or not design.static
     kinds = _planned(design, assay, lambda: _kinds(design, assay, pad), "kinds", pad)
     _, count, cluster = design.flat()
     # Looking outcomes up in a table would lose the derivative in traced real-valued results.

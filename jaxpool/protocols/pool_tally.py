@@ -79,9 +79,9 @@ class PoolTally(Tally):
 
 
 def _combine(log_probability: Values, pools: Values) -> Values:
-    """Sum over kinds. For one unit a plain reduction fuses with the logarithm, which a product cannot."""
+    """Sum over kinds. For one unit XLA is slow at a batched product, and slower still at a plain sum."""
     if len(pools) == 1 and len(log_probability) == 1:
-        return (log_probability * pools).sum(1, keepdims=True)
+        return ((log_probability * pools) @ np.ones(pools.shape[1]))[:, None]
     return log_probability @ pools.T
 
 

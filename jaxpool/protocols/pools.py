@@ -12,7 +12,7 @@ from jaxpool.core import checks
 from jaxpool.core.batching import take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, is_traced, namespace
+from jaxpool.core.trees import Values, frozen, is_traced, namespace
 from jaxpool.errors import InputError
 from jaxpool.protocols import pool_layout
 from jaxpool.protocols.base import Data, Outcomes, encode_labels, rank_within_rows
@@ -40,7 +40,7 @@ class Pools(Data):
 
     def __init__(self, size: Any, count: Any = 1, positive: Any = None, cluster: Any = None):
         size, count = checks.counts("size", size), checks.counts("count", count)
-        results = checks.counts("positive", 0 if positive is None else positive)
+        results = np.zeros((), int) if positive is None else checks.counts("positive", positive)
         codes, labels = (None, None) if cluster is None else encode_labels("cluster", cluster)
         shapes = {"size": size.shape, "count": count.shape} | (
             {} if codes is None else {"cluster": codes.shape}
@@ -49,14 +49,15 @@ class Pools(Data):
         if shape[-1] == 0:
             raise InputError("Pools needs at least one row.")
         checks.require((size > 0) | (count == 0), "size", size, "must be at least 1")
-        checks.require(results <= count, "positive", results, "cannot exceed count, the number of pools")
+        if positive is not None:
+            checks.require(results <= count, "positive", results, "cannot exceed count, the number of pools")
 
         design_shape = shape if any(len(each) > 1 for each in shapes.values()) else shape[-1:]
-        size, count = (namespace(x).broadcast_to(x, design_shape) for x in (size, count))
+        size, count = (frozen(x, design_shape) for x in (size, count))
         if codes is not None:
             codes = rank_within_rows(namespace(codes).broadcast_to(codes, design_shape))
         self._design = Design.of(size, count, codes, labels)
-        self._positive = None if positive is None else namespace(results).broadcast_to(results, shape)
+        self._positive = None if positive is None else frozen(results, shape)
 
     @classmethod
     def _from(cls, design: Design, positive: Values) -> "Pools":
@@ -183,7 +184,8 @@ class Pools(Data):
         return Pools._from(design, None if self._positive is None else take(self._positive))
 
     def _check(self, assay: Assay) -> None:
-        assay._spread(self._width)
+        if not assay._uniform:
+            assay._spread(self._width)
 
     def _empty(self) -> Values:
         return self.count.sum() == 0

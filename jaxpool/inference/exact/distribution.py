@@ -1,23 +1,20 @@
 """The distribution of the number of positive pools."""
 
-import heapq
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpool.assay import Assay, Response
+from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.logs import Risk, with_value
+from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, inside_jit
 from jaxpool.core.trees import Values, is_traced, namespace
+from jaxpool.inference.exact.convolution import pmf_on_host
 from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of
 from jaxpool.protocols.pools import Pools
-
-_NEGLIGIBLE = 1e-300
 
 
 class PositivePools:
@@ -39,7 +36,7 @@ class PositivePools:
     def __init__(self, pools: Pools, prevalence: Any, *, assay: Assay | None = None):
         self._bind = CountBinder.of("PositivePools", pools, assay, "simulate")
         self._pools, self._prevalence = pools, checks.probability("prevalence", prevalence)
-        self._total = int(np.max(np.sum(pools.count, axis=-1)))
+        self._total = int(pools.count.sum(-1).max())
 
     def _map(self, kernel: Any, **options: Any) -> Values:
         return map_datasets(
@@ -52,13 +49,7 @@ class PositivePools:
         pools, assay, prevalence = self._pools, self._bind.assay, self._prevalence
         if pools.size.ndim > 1 or prevalence.ndim or is_traced(prevalence, assay) or inside_jit():
             return self._map(_pmf, total=self._total)
-        if assay._uniform:
-            size, kind = np.unique(pools.size, return_inverse=True)
-            count, row = np.bincount(kind, pools.count).astype(int), np.zeros(len(size), int)
-        else:
-            size, count, row = pools.size, pools.count, np.arange(pools._width)
-        logs = np.asarray(_log_chances(assay._response(size, row, pools._width), prevalence))
-        return _convolve_binomials(logs[0], logs[1], count)
+        return pmf_on_host(pools, assay, prevalence)
 
     def cdf(self) -> Values:
         """P(T <= t)."""
@@ -94,46 +85,6 @@ class PositivePools:
     def saddlepoint(self) -> Values:
         """The saddlepoint approximation to `pmf` (Daniels, 1954), for comparison. Its two ends are exact."""
         return self._map(_saddlepoint, total=self._total)
-
-
-@jax.jit
-def _log_chances(response: Response, prevalence: Values) -> Values:
-    return jnp.concatenate(response.log_probabilities(Risk.at(prevalence)))
-
-
-def _convolve_binomials(log_positive: Values, log_negative: Values, count: Values) -> Values:
-    """On the host, where the entries that underflow can be cut away, and the shortest are joined first."""
-    terms, offsets = _binomials(np.clip(log_positive - log_negative, -700, 700), count)
-    kept = terms > _NEGLIGIBLE
-    first, length = kept.argmax(1), kept.sum(1)
-    parts = zip(length.tolist(), first.tolist(), (offsets + first).tolist(), terms, strict=True)
-    heap = [(n, i, offset, row[start : start + n]) for i, (n, start, offset, row) in enumerate(parts)]
-    heapq.heapify(heap)
-    while len(heap) > 1:
-        (_, label, offset, first), (_, _, shift, second) = heapq.heappop(heap), heapq.heappop(heap)
-        heapq.heappush(heap, _trimmed(np.convolve(first, second), offset + shift, label))
-    length, _, offset, values = heap[0]
-    pmf = np.zeros(count.sum() + 1)
-    pmf[offset : offset + length] = values
-    return pmf
-
-
-def _binomials(logit: Values, count: Values) -> tuple[Values, Values]:
-    """A row for each, and the count that it starts from. Ratios from the mode avoid large factorials."""
-    odds, n = np.exp(logit)[:, None], count[:, None]
-    mode = np.minimum(np.floor((n + 1) * (odds / (1 + odds))), n)
-    steps = np.arange(min(count.max(), 20 * math.isqrt(count.max())))  # Hoeffding's bound is 1e-300 there
-    above = np.cumprod(np.maximum(n - mode - steps, 0) / (mode + steps + 1) * odds, axis=1)
-    below = np.cumprod(np.maximum(mode - steps, 0) / (n - mode + steps + 1) / odds, axis=1)
-    terms = np.concatenate([below[:, ::-1], np.ones_like(odds), above], axis=1)
-    return terms / terms.sum(1, keepdims=True), mode[:, 0].astype(int) - len(steps)
-
-
-def _trimmed(values: Values, offset: int, label: int) -> tuple[int, int, int, Values]:
-    if values[0] > _NEGLIGIBLE and values[-1] > _NEGLIGIBLE:
-        return len(values), label, offset, values
-    kept = np.flatnonzero(values > _NEGLIGIBLE)
-    return int(kept[-1] - kept[0]) + 1, label, offset + int(kept[0]), values[kept[0] : kept[-1] + 1]
 
 
 def _pmf(bound: CountProblem, prevalence: Values, *, total: int) -> Values:

@@ -153,7 +153,7 @@ class CountBinder:
         model = Independent(assay)
         require_fixed_design(method, require_pools(method, pools, instead))
         model._check(pools)
-        return cls(model.assay, round_up(np.max(np.sum(pools.count, axis=-1), initial=1), 64))
+        return cls(model.assay, round_up(pools.count.sum(-1).max(initial=1), 64))
 
     def __call__(self, pools: Pools) -> CountProblem:
         return CountProblem(IndependentProblem(pools._tally(self.assay, by_cluster=False)), self.most)

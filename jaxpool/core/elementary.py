@@ -1,0 +1,68 @@
+"""float64 `exp`, `expm1` and `log` in plain arithmetic, good to a few units in the last place.
+
+On a CPU, XLA takes its logarithm from the C library one number at a time, and that keeps the whole fused
+loop from using vector instructions. These run two to four times as fast, but compile more slowly, so they
+serve the innermost loops only.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import bitcast_convert_type
+
+from jaxpool.core.trees import Values
+
+_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # the first times any exponent is exact
+_SHIFT = 2.0**52 + 1023  # added to a whole number, it leaves that number's biased exponent in the low bits
+_ONE, _ROOT_HALF, _TWO_52 = (np.float64(x).view(np.uint64) for x in (1, math.sqrt(0.5), 2.0**52))
+_LARGEST = 709.0
+
+
+def polynomial(x: Values, coefficients: list[Values]) -> Values:
+    """Lowest power first. Estrin's scheme has shorter chains of dependent steps than Horner's."""
+    while len(coefficients) > 1:
+        pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        coefficients, x = pairs + coefficients[2 * len(pairs) :], x * x
+    return coefficients[0]
+
+
+def _split_exponential(x: Values) -> tuple[Values, Values]:
+    """A power of two, and the exponential's relative excess over it."""
+    x = jnp.clip(x, -_LARGEST, _LARGEST)
+    power = jnp.round(x * (1 / math.log(2)))
+    rest = x - power * _LOG_2[0] - power * _LOG_2[1]
+    scale = bitcast_convert_type(bitcast_convert_type(power + _SHIFT, np.uint64) << 52, float)
+    return scale, rest * polynomial(rest, [1 / math.factorial(n) for n in range(1, 14)])
+
+
+@jax.custom_jvp
+def exp(x: Values) -> Values:
+    """For x up to 709."""
+    scale, excess = _split_exponential(x)
+    return scale * excess + scale
+
+
+@jax.custom_jvp
+def expm1(x: Values) -> Values:
+    """For x up to 709."""
+    scale, excess = _split_exponential(x)
+    return scale * excess + (scale - 1)
+
+
+@jax.custom_jvp
+def log(x: Values) -> Values:
+    """For x from 3e-308 up. Infinity and NaN stay as they are."""
+    bits = bitcast_convert_type(x, np.uint64)
+    biased = (bits + (_ONE - _ROOT_HALF)) >> 52
+    near_one = bitcast_convert_type(bits - (biased << 52) + _ONE, float)
+    power = bitcast_convert_type(biased | _TWO_52, float) - _SHIFT
+    s = (near_one - 1) / (near_one + 1)  # the logarithm is 2 atanh(s)
+    value = power * math.log(2) + s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
+    return jnp.where(x < np.inf, value, x)
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
+expm1.defjvps(lambda tangent, _, x: tangent * exp(x))
+log.defjvps(lambda tangent, _, x: tangent / x)
