@@ -1,4 +1,4 @@
-"""float64 `exp`, `expm1` and `log` in plain arithmetic, good to a few units in the last place.
+"""float64 exponentials and logarithms in plain arithmetic, good to a few units in the last place.
 
 On a CPU, XLA takes its logarithm from the C library one number at a time, and that keeps the whole fused
 loop from using vector instructions. These run two to four times as fast, but compile more slowly, so they
@@ -51,18 +51,31 @@ def expm1(x: Values) -> Values:
     return scale * excess + (scale - 1)
 
 
-@jax.custom_jvp
-def log(x: Values) -> Values:
-    """For x from 3e-308 up. Infinity and NaN stay as they are."""
+def _logarithm(x: Values, excess: Values = None) -> Values:
+    """`excess` is x - 1, where that is known more exactly."""
     bits = bitcast_convert_type(x, np.uint64)
     biased = (bits + (_ONE - _ROOT_HALF)) >> 52
     near_one = bitcast_convert_type(bits - (biased << 52) + _ONE, float)
     power = bitcast_convert_type(biased | _TWO_52, float) - _SHIFT
-    s = (near_one - 1) / (near_one + 1)  # the logarithm is 2 atanh(s)
+    above = near_one - 1 if excess is None else jnp.where(power == 0, excess, near_one - 1)
+    s = above / (near_one + 1)  # the logarithm is 2 atanh(s)
     value = power * math.log(2) + s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
     return jnp.where(x < np.inf, value, x)
+
+
+@jax.custom_jvp
+def log(x: Values) -> Values:
+    """For x from 3e-308 up. Infinity and NaN stay as they are."""
+    return _logarithm(x)
+
+
+@jax.custom_jvp
+def log1p(x: Values) -> Values:
+    """For x above -1."""
+    return _logarithm(1 + x, x)
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
 expm1.defjvps(lambda tangent, _, x: tangent * exp(x))
 log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))

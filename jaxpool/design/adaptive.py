@@ -162,7 +162,7 @@ class _Scheme:
         hits = jnp.minimum(np.arange(self.most_pools + 1.0), count)
         log_pmf = log_choose(count, hits) + hits * log_positive + (count - hits) * log_negative
         below = jnp.exp(log_pmf) @ np.triu(np.ones((len(hits), len(hits))))
-        return jnp.minimum((below < jax.random.uniform(key)).sum(), count)
+        return jnp.minimum((below < jax.random.uniform(key)) @ np.ones(len(hits)), count)
 
     def run(self, prevalence: Values, seed: Values, number: Values, *, impl: str) -> tuple[Values, Values]:
         key, stages = (

@@ -23,7 +23,8 @@ def information_of(response: Response, prevalence: Values) -> Values:
     both = 2 * len(response.size)
     outcomes = OutcomeProblem(IndependentProblem(SinglePools(response, np.ones(both), 0.0)), np.zeros(both))
     weights, scores = outcomes.weighted_scores(prevalence[None])
-    return (weights * scores[:, 0] ** 2).reshape(2, -1).sum(0)
+    positive, negative = (weights * scores[:, 0] ** 2).reshape(2, -1)
+    return positive + negative
 
 
 def _tabulate(response: Response, prevalences: Values) -> tuple[Values, Values]:

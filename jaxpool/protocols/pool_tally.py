@@ -63,7 +63,7 @@ class PoolTally(Tally):
             return -jnp.expm1(jnp.log1p(-jnp.clip(infected, 0, 1)) / size[0])
         # With r = -log(1 - p) the score equation is sum(x h(k r)) = r N, where h(y) = y / (1 - exp(-y)) is
         # 1 + y/2 + y²/12 - y⁴/720 + y⁶/30240 - .... Solving that is exact to rounding for most real data.
-        m0, m1, m2, m4, m6, m8 = positive @ (size[:, None] ** np.array([[0, 1, 2, 4, 6, 8]]))
+        m0, m1, m2, m4, m6, m8 = positive @ jnp.stack([size**n for n in (0, 1, 2, 4, 6, 8)], axis=1)
         individuals = count @ size
         slope = individuals - m1 / 2
         rate = 2 * m0 / (slope + jnp.sqrt(jnp.maximum(slope**2 - m0 * m2 / 3, 0)))

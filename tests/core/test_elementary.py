@@ -11,9 +11,12 @@ MAGNITUDES = np.concatenate([np.geomspace(1e-300, 1e-3, 200), np.random.default_
 POWERS = np.concatenate([MAGNITUDES, np.linspace(3, 705, 200)])
 POWERS = np.concatenate([POWERS, -POWERS, [0]])
 POSITIVE = np.concatenate([MAGNITUDES, 1 / MAGNITUDES, 1 + MAGNITUDES, [3e-308, 1.7e308, 0.5**0.5, 2**0.5]])
+ABOVE_MINUS_ONE = np.concatenate([MAGNITUDES, 1 / MAGNITUDES, -MAGNITUDES / 3])
 
 
-@pytest.mark.parametrize(("name", "points"), [("exp", POWERS), ("expm1", POWERS), ("log", POSITIVE)])
+@pytest.mark.parametrize(
+    ("name", "points"), [("exp", POWERS), ("expm1", POWERS), ("log", POSITIVE), ("log1p", ABOVE_MINUS_ONE)]
+)
 def test_values_are_within_a_few_units_in_the_last_place(name, points, x64):
     with mpmath.workdps(40):
         expected = [float(getattr(mpmath, name)(mpmath.mpf(x))) for x in points]
@@ -27,7 +30,7 @@ def test_extremes(x64):
     assert_allclose(elementary.log(jnp.array([np.inf, np.nan])), [np.inf, np.nan])
 
 
-@pytest.mark.parametrize("name", ["exp", "expm1", "log"])
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
 def test_derivative_rules_equal_autodiff(name, x64):
     points = jnp.array([1e-9, 0.3, 5.0, 200.0])
     for transform in jax.grad, jax.hessian:

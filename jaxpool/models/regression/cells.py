@@ -60,7 +60,8 @@ class Cells:
 
     def total(self, values: Values) -> Values:
         """The sum over each cell's individuals of a value for each place."""
-        columns = (values * self.weight).sum(0)
+        terms = values * self.weight
+        columns = sum(terms[1:], terms[0]) if len(terms) <= 12 else terms.sum(0)  # written out, it fuses
         return columns if self.cell is None else jax.ops.segment_sum(columns, self.cell, self.cells)
 
     def spread(self, values: Values) -> Values:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxpool.core import elementary
 from jaxpool.core.trees import Values, namespace
 
 LINKS = ("logit", "cloglog", "probit")
@@ -27,7 +28,8 @@ def log_negative(link: str, eta: Values) -> Values:
     if link == "cloglog":
         return -xp.exp(_within(eta, _REACH))
     if link == "logit":
-        return -xp.log1p(xp.exp(_within(eta, _REACH))) - xp.where(eta > _REACH, eta - _REACH, 0)
+        log1p = np.log1p if xp is np else elementary.log1p
+        return -log1p(xp.exp(_within(eta, _REACH))) - xp.where(eta > _REACH, eta - _REACH, 0)
     near = _within(eta, _PROBIT_REACH)
     tail = _special(eta).erfc(xp.where(near < 0, -near, near) / np.sqrt(2)) / 2
     return xp.where(near < 0, xp.log1p(-tail), xp.log(tail) - (eta**2 - near**2) / 2)
