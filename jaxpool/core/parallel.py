@@ -71,7 +71,10 @@ _compiling = threading.RLock()
 def first_call_alone(signature: Hashable) -> Iterator[None]:
     """Other threads wait for the first call with this signature, rather than compile it too."""
     done = _gate(signature)
-    with contextlib.nullcontext() if done.is_set() else _compiling:
+    if done.is_set():
+        yield
+        return
+    with _compiling:
         yield
         done.set()
 

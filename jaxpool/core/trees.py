@@ -74,7 +74,7 @@ def sum_by(values: Values, labels: Values, length: int) -> Values:
     if labels.shape == (1, length) and np.array_equal(labels[0], np.arange(length)):
         return values.astype(float)
     flat = labels + length * np.arange(datasets)[:, None]
-    weights = np.broadcast_to(values, flat.shape).ravel()
+    weights = (values if values.shape == flat.shape else np.broadcast_to(values, flat.shape)).ravel()
     return np.bincount(flat.ravel(), weights, datasets * length).reshape(datasets, length)
 
 

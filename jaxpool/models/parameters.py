@@ -1,6 +1,7 @@
 """Named parameters, and the flat vector that solvers see."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -30,7 +31,7 @@ class Parameters:
     def names(self) -> tuple[str, ...]:
         return tuple(item.name for item in self.items)
 
-    @property
+    @functools.cached_property
     def labels(self) -> tuple[str, ...]:
         """One for each entry of the vector, such as `slope[2]`."""
         return tuple(

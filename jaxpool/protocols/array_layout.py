@@ -97,9 +97,9 @@ class ArrayLayout(Layout):
         return rows, columns, kind, ArrayPolynomials.of(rows, columns) if len(rows) <= 4 else None
 
     def tally(self, codes: Values, count: Values, assay: Assay, cluster: Values) -> BlockTally:
-        if assay._uniform and not is_traced(assay):
-            accuracy = (each[0] for each in self.accuracy(assay))
-            rows, columns, kind, polynomials = _known_plan(self, *accuracy)
+        accuracy = assay._undiluted("Arrays or Retests").sensitivity, assay.specificity
+        if assay._uniform and not is_traced(*accuracy):
+            rows, columns, kind, polynomials = _known_plan(self, *(np.asarray(x).item() for x in accuracy))
         else:
             rows, columns, kind, polynomials = self.plan(assay)
         stride, padded = self.shape[1] + 2, round_up(self.width, 2)

@@ -144,7 +144,7 @@ class Arrays(BlockData):
 
     def _check(self, assay: Assay) -> None:
         lines = self._layout.accuracy(assay)
-        if self._codes is None or is_traced(self, lines) or not (lines[0] == 1).any():
+        if self._codes is None or is_traced(*lines) or not (lines[0] == 1).any() or is_traced(self):
             return
         rows, columns, layout = self.positive_rows, self.positive_columns, self._layout
         clean = (lines[0] == 1) & (self._codes >= 0) & self._opened & (rows * columns == 0) & (self.count > 0)
