@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxpool as jp
+from benchmarks import workloads
 
 EXAMPLE = Path(__file__).parents[2] / "shared" / "data" / "SimpleExampleData.csv"
 PROBABILITIES = np.array([0.025, 0.5, 0.975])
@@ -144,9 +145,17 @@ def many_groups():
     against_profile("clustered", jp.Clustered(), jp.Pools(size, 2, positive, cluster))
 
 
+def one_design():
+    """Simulated datasets share a design, which speeds profile intervals far more than quadrature."""
+    against_profile("independent, one design", jp.Independent(), jp.Pools(*workloads.independent(GROUPS)))
+    pools = jp.Pools(workloads.SIZE, workloads.POOLS, workloads.clustered(GROUPS))
+    against_profile("clustered, one design", jp.Clustered(), pools)
+
+
 def main():
     one_posterior()
     many_groups()
+    one_design()
 
 
 if __name__ == "__main__":
