@@ -44,7 +44,11 @@ def exact_sample_size(
     randomized: bool = False,
     assay: Assay | None = None,
 ) -> SampleSize:
-    """The fewest pools with which `exact_test` has a given power. Several sizes are used in turn."""
+    """The fewest pools with which `exact_test` has a given power. Several sizes are used in turn.
+
+    The default is for a decision by the p-value, as surveys make it. `exact_power` gives that power with
+    `randomized=False`.
+    """
     sizes = checks.counts("size", size, smallest=1).ravel()
     null, prevalence = (
         float(checks.single(n, checks.probability(n, x)))
