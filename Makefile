@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint check-wheel api bench
+.PHONY: install demo test test-slow lint check-wheel check-git api bench
 
 install: .venv/installed
 
@@ -27,6 +27,9 @@ lint: install
 
 check-wheel: install
 	tools/check_install.sh wheel $(PYTHON)
+
+check-git:
+	tools/check_install.sh git $(PYTHON)
 
 api: install
 	$(BIN)/python -m tools.api

@@ -49,3 +49,5 @@ from .protocols.pools import Pools as Pools
 from .protocols.retests import Retests as Retests
 from .tables.estimation import estimate as estimate
 from .tables.regression.analysis import regress as regress
+from .tables.regression.posterior import RegressionPosterior as RegressionPosterior
+from .tables.regression.result import RegressionFit as RegressionFit

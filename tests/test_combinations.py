@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import jaxpool as jp
 
@@ -105,3 +105,33 @@ def test_a_combination_works_through_every_verb(protocol, kind, assay):
     ).iloc[0]
     assert study.failed == 0
     assert abs(study.bias) < 4 * study.bias_se
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("protocol", "assay"), list(itertools.product(PROTOCOLS, ASSAYS)))
+def test_a_regression_on_an_intercept_is_the_independent_model(protocol, assay):
+    data = jp.simulate(jp.Independent(), {"prevalence": 0.15}, PROTOCOLS[protocol], key=0)
+    rows = len(data.individuals) if protocol == "Retests" else 8
+    model = jp.Regression(np.ones((rows, 1)), assay=ASSAYS[assay])
+    if reason := "takes Pools or Retests" if protocol == "Arrays" else refusal(protocol, "Regression", assay):
+        with pytest.raises(jp.InputError, match=reason):
+            jp.fit(model, data)
+        return
+    found = jp.interval(model, data, parameter="coefficients[0]")
+    expected = jp.interval(jp.Independent(ASSAYS[assay]), data)
+    assert_allclose(special.expit([found.lower, found.upper]), [expected.lower, expected.upper], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("protocol", "assay"), list(itertools.product(PROTOCOLS, ["imperfect", "diluted"])))
+def test_the_logit_normal_family_has_a_posterior_and_no_fit(protocol, assay):
+    data = jp.simulate(jp.Independent(), {"prevalence": 0.15}, PROTOCOLS[protocol], key=0)
+    model = jp.bayes.LogitNormal(ASSAYS[assay])
+    with pytest.raises(jp.InputError, match="for posteriors only"):
+        jp.fit(model, data)
+    if reason := refusal(protocol, "LogitNormal", assay):
+        with pytest.raises(jp.InputError, match=reason):
+            jp.bayes.posterior(model, data, key=0)
+        return
+    limits = jp.interval(jp.Independent(ASSAYS[assay]), data)
+    assert limits.lower < jp.bayes.posterior(model, data, key=0).quantile(0.5) < limits.upper

@@ -29,7 +29,7 @@ for package in jp, jp.bayes, jp.design, jp.plots, jp.studies, jp.tables:
         getattr(package, name)
 try:
     jp.bayes.posterior(jp.Independent(), jp.datasets.maize(), method="quadrature").to_arviz()
-except (ImportError, jp.InputError) as error:
+except ImportError as error:
     assert "[arviz]" in str(error), error
 else:
     raise AssertionError("ArviZ is an extra, and should be missing here.")

@@ -5,6 +5,7 @@ import enum
 import functools
 import importlib
 import inspect
+import re
 import types
 from collections.abc import Iterator
 from pathlib import Path
@@ -32,6 +33,12 @@ def fields(kind: type) -> list[str]:
         else getattr(kind, "_fields", ())
     )
     return [name for name in names if not name.startswith("_")]
+
+
+def attributes(kind: type) -> list[str]:
+    """Those that the docstring lists, which is the only record of a plain class's."""
+    section = inspect.cleandoc(kind.__doc__ or "").partition("Attributes:\n")[2].partition("\n\n")[0]
+    return re.findall(r"^    (\w+):", section, re.MULTILINE)
 
 
 def members(kind: type) -> dict[str, Any]:
@@ -85,7 +92,7 @@ def lines() -> Iterator[str]:
         if is_made_by_users(value):
             yield from _parameters(name, value)
         if inspect.isclass(value):
-            yield from (f"{name}.{field}" for field in fields(value))
+            yield from (f"{name}.{field}" for field in fields(value) or attributes(value))
             for member, method in members(value).items():
                 yield f"{name}.{member}"
                 yield from _parameters(f"{name}.{member}", method) if callable(method) else ()

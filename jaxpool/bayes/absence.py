@@ -15,7 +15,7 @@ from jaxpool.models.independent import Independent
 
 
 def check_absent(absent: Any, setup: Setup) -> float:
-    absent = float(checks.single("absent", checks.probability("absent", absent)))
+    absent = checks.number("absent", absent, strict=False)
     if absent == 1:
         raise InputError("absent must be below 1, or no data could show that the trait is present.")
     if absent == 0:

@@ -73,11 +73,7 @@ def posterior(
         checks.count("draws", draws, smallest=4),
         checks.count("warmup", warmup),
         checks.count("chains", chains),
-        float(
-            checks.single(
-                "target_acceptance", checks.probability("target_acceptance", target_acceptance, strict=True)
-            )
-        ),
+        checks.number("target_acceptance", target_acceptance),
         checks.count("steps", steps),
         progress,
     )

@@ -49,7 +49,7 @@ def complaints(chains: Chains, mixed: dict[str, Mixing]) -> list[str]:
         found.append(
             f"The chains disagree: R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}. "
             "Raise warmup and draws. If that fails there may be several modes, "
-            'which method="quadrature" finds for one or two parameters.'
+            'which posterior(method="quadrature") finds in a model of one or two parameters.'
         )
     few = {name: min(each.ess, each.tail_ess) for name, each in mixed.items()}
     short = [f"{name} ({ess:.0f})" for name, ess in few.items() if not ess >= _LEAST_ESS]

@@ -66,7 +66,7 @@ def on_grids(target: Target, total: int, rows: Values, nodes: tuple[Values, ...]
     return at_points(target, total, rows, np.stack(mesh, axis=-1))
 
 
-def on_tiles(target: Target, total: int, rows: Values, nodes: tuple[Values, ...]) -> Values:
+def on_tiles(target: Target, rows: Values, nodes: tuple[Values, ...]) -> Values:
     """As `on_grids`, by the fast form of the clustered likelihood."""
     number, across = nodes[0].shape[1], nodes[0].shape[1] // TILE
     pieces = np.broadcast_arrays(nodes[0].reshape(-1, across, 1, TILE), nodes[1].reshape(-1, 1, across, TILE))

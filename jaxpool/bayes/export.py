@@ -15,7 +15,9 @@ def _arviz() -> Any:
             warnings.simplefilter("ignore", FutureWarning)  # version 0.23 announces version 1 once a day
             import arviz
     except ImportError:
-        raise ImportError('to_arviz needs ArviZ. Install it with: pip install "jaxpool[arviz]"') from None
+        raise ImportError(
+            "to_arviz needs jaxpool's extra [arviz]. Install it with: pip install arviz"
+        ) from None
     return arviz
 
 

@@ -140,7 +140,7 @@ def integrate(target: Target, total: int = 1) -> Iterator[Grid]:
     """The posteriors of `total` datasets, in groups as they finish."""
     centre, left = target.prior.centre(), np.ones(total, bool)
     if can_tile(target) and (total >= _TILED_BATCH or total * target.cost >= _TILED_COST):
-        for grid in _search(functools.partial(evaluation.on_tiles, target, total), centre, np.arange(total)):
+        for grid in _search(functools.partial(evaluation.on_tiles, target), centre, np.arange(total)):
             sound = _confirmed(target, total, grid)
             left[grid.rows[sound]] = False
             if sound.any():

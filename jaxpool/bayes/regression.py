@@ -91,10 +91,8 @@ def sample(
     """The first coefficients are named by `own` and have a `prior`. The other covariates are whitened."""
     generator = generator_from(checks.random_key(key, "A Bayesian regression"))
     draws, chains = checks.count("draws", draws, smallest=4), checks.count("chains", chains)
-    acceptance = checks.single(
-        "target_acceptance", checks.probability("target_acceptance", target_acceptance, strict=True)
-    )
-    settings = Settings("nuts", draws, checks.count("warmup", warmup), chains, float(acceptance), 0, None)
+    acceptance = checks.number("target_acceptance", target_acceptance)
+    settings = Settings("nuts", draws, checks.count("warmup", warmup), chains, acceptance, 0, None)
     problem = model._bind(model._check(data)._take(np.zeros(1, int)))
     starts = np.cumsum([0, *(cluster.max() + 1 for cluster in levels.values())])
     clusters = tuple(

@@ -15,6 +15,7 @@ from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.request import tail_probability
+from jaxpool.inference.status import Status
 from jaxpool.models.approximate import ClusteredApprox
 
 
@@ -25,6 +26,7 @@ class Posterior(Displayed):
         method: "nuts", "quadrature" or "svi".
         prior: The priors, in words.
         probability_absent: That the prevalence is exactly 0, which needs a prior mass there.
+        status: A `Status`: converged, or not converged.
         converged: False if a `Notice` said that the computation cannot be trusted.
         notes: What to know before reporting it, including any such notices.
     """
@@ -35,6 +37,7 @@ class Posterior(Displayed):
         self._setup, self._mixture, self._present = setup, mixture, mixture.present
         self.method, self.prior, self.probability_absent = method, prior, mixture.absent
         self.converged, self.notes = not complaints, (*complaints, *notes)
+        self.status = Status.NOT_CONVERGED if complaints else Status.CONVERGED
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -63,6 +63,10 @@ class Setup:
 def set_up(model: Any, data: Any, prior: Any, clusters: Any = None) -> Setup:
     model = model if isinstance(model, LogitNormal) else check_model(model)
     data, levels, title = check_data(data), list[Level](), repr(model)
+    if clusters is not None and isinstance(model, Independent):
+        raise InputError(
+            "Independent ignores clusters. With cluster=, use Clustered() or bayes.LogitNormal()."
+        )
     if broadcast_batch(data) == ():
         data, levels = nest(data, clusters)
     family = _family(model, len(levels))

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, Accuracy, Columns, File, Reading
+from jaxpool.cli.reading import METHOD, Accuracy, File, PoolColumns, Reading
 
 _METHOD = Parameter(group=METHOD)
 
@@ -16,7 +16,7 @@ def compare(
     file: File,
     /,
     *,
-    columns: Columns = Columns(),
+    columns: PoolColumns = PoolColumns(),
     between: Annotated[str, _METHOD],
     contrast: Annotated[Literal["difference", "ratio"], _METHOD] = "difference",
     interval: Annotated[

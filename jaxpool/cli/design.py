@@ -3,6 +3,7 @@
 # ruff: noqa: B008  (the default options are frozen)
 
 import dataclasses
+import re
 from typing import Annotated, Any, Literal
 
 from cyclopts import App, Group, Parameter
@@ -85,7 +86,8 @@ def _answer(
     from jaxpool.tables.reports import proportion
 
     options |= {
-        name: 0 if value == "0" else proportion(f"--{name}", value, 1) for name, value in prevalences.items()
+        name: 0 if re.fullmatch(r"0*\.?0+%?", value) else proportion(f"--{name}", value, 1)
+        for name, value in prevalences.items()
     }
     answer = getattr(library, function)(assay=Assay(**accuracy.keywords()), **options)
     if out._format() != "table":

@@ -13,7 +13,7 @@ File = Annotated[
 ]
 _Words = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True, json_list=False)]
 _Names = Annotated[list[str] | None, Parameter(json_list=False)]
-METHOD = Group("Method", sort_key=2)
+_COLUMNS, METHOD = Group("Columns", sort_key=1), Group("Method", sort_key=2)
 
 
 class _Options:
@@ -22,17 +22,15 @@ class _Options:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
-@Parameter(name="*", group=Group("Columns", sort_key=1))
+@Parameter(name="*", group=_COLUMNS)
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Columns(_Options):
+class PoolColumns(_Options):
     size: str | None = None
     "The column of pool sizes, or one size for all."
     result: str | None = None
     "The column of results: 0 and 1, words such as positive, or with --count the positive pools."
     count: str | None = None
     "The column of pools in each row, or one number for all. By default a row is one pool."
-    members: str | None = None
-    "In place of --size, the column that lists the individuals in each test, for retests."
     by: _Names = None
     "A column to group by. Repeat it for more."
     cluster: str | None = None
@@ -41,6 +39,15 @@ class Columns(_Options):
     "A column of dates to group by, with --period."
     period: Literal["day", "week", "epiweek", "month", "year"] | None = None
     "A week is ISO's, from Monday. An epiweek is the CDC's, from Sunday."
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    "The order of day, month and year, where the dates do not show it."
+
+
+@Parameter(name="*", group=_COLUMNS)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Columns(PoolColumns):
+    members: str | None = None
+    "In place of --size, the column that lists the individuals in each test, for retests."
 
 
 @Parameter(name="*", group=Group("Reading", sort_key=3))
@@ -60,8 +67,6 @@ class Reading(_Options):
     "A text file's encoding, if it is not UTF-8, UTF-16 or cp1252."
     decimal: Literal[".", ","] | None = None
     "The decimal mark, where the numbers do not show it."
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    "The order of day, month and year, where the dates do not show it."
 
     def keywords(self) -> dict[str, Any]:
         where: dict[str, list[str]] = {}

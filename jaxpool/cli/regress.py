@@ -73,7 +73,7 @@ def regress(
         predict: A file of new rows. Write their prevalences instead.
     """
     out.check(file, *([] if predict is None else [predict]))
-    _check(show, predict, interval, bayes, seed, reading)
+    _check(show, predict, interval, bayes, seed)
     from jaxpool.inference.request import tail_probability
     from jaxpool.tables.regression import analysis
 
@@ -95,7 +95,7 @@ def regress(
     out.write(_table(fit, show, options) if predict is None else _predictions(fit, predict, options))
 
 
-def _check(show: Any, predict: Any, interval: Any, bayes: bool, seed: Any, reading: Reading) -> None:
+def _check(show: Any, predict: Any, interval: Any, bayes: bool, seed: Any) -> None:
     if show is not None and predict is not None:
         raise InputError("Give --show or --predict, not both.")
     if bayes and (interval is not None or show not in (None, "coefficients")):
@@ -104,8 +104,6 @@ def _check(show: Any, predict: Any, interval: Any, bayes: bool, seed: Any, readi
         )
     if bayes and seed is None:
         raise InputError("--bayes draws random numbers, so give --seed, such as --seed 0.")
-    if reading.date_order is not None:
-        raise InputError("regress reads no dates, so leave out --date-order.")
 
 
 def _table(fit: Any, show: str | None, options: dict[str, Any]) -> Any:

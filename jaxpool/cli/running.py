@@ -29,8 +29,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _app()([x for x in tokens if x != "--no-cache"], exit_on_error=False, print_error=False)
         sys.stdout.flush()
-    except (InputError, cyclopts.CycloptsError) as error:
+    except (InputError, ImportError) as error:
         _say("error", error)
+        return 2
+    except cyclopts.CycloptsError as error:
+        _say("error", _usage(error, tokens))
         return 2
     except MemoryError:
         _say("error", "There is not enough memory. Split the file, or choose rows with --where.")
@@ -41,6 +44,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _usage(error: cyclopts.CycloptsError, tokens: list[str]) -> str:
+    if isinstance(error, cyclopts.UnusedCliTokensError) and error.unused_tokens:
+        return (
+            f"{error.unused_tokens[0]!r} follows no flag. Repeat a flag for each value, and quote a name "
+            "with spaces."
+        )
+    if isinstance(error, cyclopts.MissingArgumentError) and error.argument:
+        name = error.argument.name
+        if name.startswith("--") and name not in tokens:
+            return f"Give {name}. See --help."
+    return str(error)
 
 
 def _app() -> cyclopts.App:

@@ -104,6 +104,18 @@ def probability(name: str, value: Any, *, strict: bool = False) -> Values:
     return between(name, value, 0, 1, strict=strict)
 
 
+def number(name: str, value: Any, lower: float = 0, upper: float = 1, *, strict: bool = True) -> float:
+    """One plain number, by default a probability that is neither 0 nor 1."""
+    return float(single(name, between(name, value, lower, upper, strict=strict)))
+
+
+def flag(name: str, value: Any) -> bool:
+    """Python would take the text "no" for true."""
+    if np.ndim(value) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")

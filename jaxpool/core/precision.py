@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
@@ -59,8 +58,3 @@ def to_host(tree: R) -> R:
         return np.array(leaf)[()] if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
     return jax.tree.map(convert, tree)
-
-
-def as_float(value: Any) -> Any:
-    """A float64 copy. One NumPy array that JAX has seen in both precisions would be read wrongly."""
-    return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)

@@ -7,6 +7,7 @@ the Creative Commons Attribution licence.
 
 import numpy as np
 
+from jaxpool.core import checks
 from jaxpool.protocols.pools import Pools
 
 __all__ = ["maize", "seed_health"]
@@ -21,7 +22,7 @@ def maize(*, simulated: bool = False) -> Pools:
     >>> maize()
     Pools(30 rows, 180 pools, 11 positive, 9000 individuals)
     """
-    fields = [26, 1, 1, 1, 1] if simulated else [22, 6, 1, 1]
+    fields = [26, 1, 1, 1, 1] if checks.flag("simulated", simulated) else [22, 6, 1, 1]
     return Pools(size=50, count=6, positive=np.repeat(np.arange(len(fields)), fields))
 
 

@@ -1,6 +1,7 @@
 """Plans that pass or fail on the number of positive pools."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from jaxpool.core.trees import Values
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer
 from jaxpool.design.single_pools import tabulate
-from jaxpool.errors import InputError
+from jaxpool.errors import InputError, Notice
 
 _MOST_POOLS, _MOST_ACCEPTED = 10**12, 100_000
 
@@ -90,8 +91,8 @@ def acceptance_plan(
         consumer_risk: The most chance of accepting a rejectable lot.
         assay: The test's accuracy.
     """
-    levels = answers.number("acceptable", acceptable, strict=False), answers.number("rejectable", rejectable)
-    risks = answers.number("producer_risk", producer_risk), answers.number("consumer_risk", consumer_risk)
+    levels = checks.number("acceptable", acceptable, strict=False), checks.number("rejectable", rejectable)
+    risks = checks.number("producer_risk", producer_risk), checks.number("consumer_risk", consumer_risk)
     if levels[0] >= levels[1]:
         raise InputError(f"acceptable ({levels[0]:g}) must be below rejectable ({levels[1]:g}).")
     size, assay = checks.count("size", size), answers.one_assay(assay)
@@ -130,7 +131,7 @@ def clearance_plan(
     >>> clearance_plan(1 / 2000).individuals
     5990
     """
-    threshold, level = answers.number("threshold", threshold), answers.number("level", level)
+    threshold, level = checks.number("threshold", threshold), checks.number("level", level)
     size, assay = checks.count("size", size), answers.one_assay(assay)
     accepted = np.array([checks.count("acceptance_number", acceptance_number, smallest=0)])
     chances = tabulate(assay, np.array([0, threshold]), np.array([size]))[0][:, 0]
@@ -138,4 +139,12 @@ def clearance_plan(
         answers.assay_statement(assay),
         f"The exact one-sided {level * 100:g}% limit is to be below {threshold:g}.",
     ]
-    return _plan(size, accepted[0], _fewest_pools(accepted, chances[1], 1 - level)[0], chances, notes)
+    plan = _plan(size, accepted[0], _fewest_pools(accepted, chances[1], 1 - level)[0], chances, notes)
+    if plan.producer_risk > 0.5:
+        advice = (
+            f"False positives alone would fail this plan {plan.producer_risk:.0%} of the time, and it is "
+            "only as sound as the specificity. Raise the acceptance number or the pool size, or confirm "
+            "positives."
+        )
+        warnings.warn(advice, Notice, stacklevel=3)
+    return plan

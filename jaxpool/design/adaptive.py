@@ -28,7 +28,7 @@ _FEW_POOLS = 256  # up to here, inverting a binomial beats JAX's rejection sampl
 
 
 @in_float64
-def next_pool_size(results: Data, *, largest_size: int, assay: Assay | None = None) -> Values:
+def next_pool_size(data: Data, *, largest_size: int, assay: Assay | None = None) -> Values:
     """The size with the least variance at the maximum-likelihood estimate from all results so far.
 
     At an estimate of 0, as when every pool is negative, that is `largest_size`. At 1, as when every pool is
@@ -38,10 +38,10 @@ def next_pool_size(results: Data, *, largest_size: int, assay: Assay | None = No
     31
     """
     assay = answers.one_assay(assay)
-    estimate = fit(Independent(assay), results).params["prevalence"]
+    estimate = fit(Independent(assay), data).params["prevalence"]
     checks.require(estimate == estimate, "The estimate", estimate, "needs at least one pool")
     menu = _Menu.of(assay, answers.sizes_up_to(largest_size))
-    return map_datasets(_Menu.best_size, lambda _: menu, results, estimate[..., None])
+    return map_datasets(_Menu.best_size, lambda _: menu, data, estimate[..., None])
 
 
 @pytree

@@ -14,6 +14,7 @@ from jaxpool.design.answers import Answer
 from jaxpool.design.pool_size import exact_errors
 from jaxpool.errors import InputError
 from jaxpool.inference import intervals
+from jaxpool.inference.fitting import fit
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.pools import Pools
 
@@ -61,7 +62,7 @@ def adaptive_performance(
     """
     if not isinstance(plan, AdaptivePlan):
         raise InputError(f"plan must be an AdaptivePlan, but is {plan!r}.")
-    p, model = answers.number("prevalence", prevalence), Independent(plan.assay)
+    p, model = checks.number("prevalence", prevalence), Independent(plan.assay)
     baseline = plan.first_size if baseline_size is None else checks.count("baseline_size", baseline_size)
     exact = key is None and len(plan.count) <= 2 and np.prod(np.add(plan.count, 1.0)) <= _MOST_OUTCOMES
     if exact:
@@ -75,11 +76,12 @@ def adaptive_performance(
         results = plan.simulate(p, key=key, replicates=checks.count("replicates", replicates, smallest=2))
         weights = np.full(replicates, 1 / replicates)
     found = intervals.interval(model, results, method=interval, level=level, key=key)
+    error = (fit(model, results).params["prevalence"] if interval == "mir" else found.estimate) - p
 
     def mean(values: Values) -> tuple[float, float]:
         return float(weights @ values), 0.0 if exact else float(values.std(ddof=1) / np.sqrt(replicates))
 
-    (bias, bias_se), (mse, mse_se) = mean(found.estimate - p), mean((found.estimate - p) ** 2)
+    (bias, bias_se), (mse, mse_se) = mean(error), mean(error**2)
     coverage, coverage_se = mean((found.lower <= p) & (p <= found.upper))
     efficiency = float(exact_errors(p, np.array([baseline]), sum(plan.count), plan.assay)[1][0] / mse)
     notes = (

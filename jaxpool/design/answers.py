@@ -25,7 +25,9 @@ class Costs:
 
     def __post_init__(self) -> None:
         for name, price in vars(self).items():
-            object.__setattr__(self, name, number(f"The cost of each {name}", price, 0, np.inf, strict=False))
+            object.__setattr__(
+                self, name, checks.number(f"The cost of each {name}", price, 0, np.inf, strict=False)
+            )
         if not (self.individual or self.test or self.cluster):
             raise InputError("At least one cost must be above 0.")
 
@@ -84,11 +86,6 @@ class Answer(Displayed):
         return Report(
             title, ("", "value"), rows, [*notes, "Assumptions:", *(f"- {x}" for x in self.assumptions)]
         )
-
-
-def number(name: str, value: Any, lower: float = 0, upper: float = 1, *, strict: bool = True) -> float:
-    """One plain number, by default a probability that is neither 0 nor 1."""
-    return float(checks.single(name, checks.between(name, value, lower, upper, strict=strict)))
 
 
 def sizes_up_to(largest: Any) -> Values:

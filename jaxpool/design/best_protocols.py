@@ -97,6 +97,7 @@ def best_array(
     """
     p, sides = known_prevalence(prevalence, assay), _candidates(sizes, 2, 48)
     retest = checks.choice("criterion", criterion, _CRITERIA) != "information"
+    square = checks.flag("square", square)
     shapes = [
         (rows, columns)
         for rows in sides

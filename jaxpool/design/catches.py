@@ -40,9 +40,9 @@ class RandomCatch:
     count: int | None = None
 
     def __post_init__(self) -> None:
-        mean = answers.number("mean", self.mean, 0, np.inf)
+        mean = checks.number("mean", self.mean, 0, np.inf)
         if self.variance is not None:
-            answers.number("variance", self.variance, mean, np.inf, strict=False)
+            checks.number("variance", self.variance, mean, np.inf, strict=False)
         if (self.size is None) == (self.count is None):
             raise InputError("RandomCatch needs one pooling rule: size= or count=.")
         checks.count(
@@ -144,7 +144,7 @@ def model_at(prevalence: Any, correlation: float, assay: Assay) -> tuple[Model, 
 
 
 def check_correlation(correlation: Any) -> float:
-    value = answers.number("correlation", correlation, strict=False)
+    value = checks.number("correlation", correlation, strict=False)
     if value == 1:
         raise InputError("correlation must be below 1.")
     return value
@@ -199,7 +199,7 @@ def cluster_information(
 
     With a correlation of 0, it is the 1 x 1 matrix for the prevalence of independent individuals.
     """
-    mixture, p = mixture_of(cluster), answers.number("prevalence", prevalence)
+    mixture, p = mixture_of(cluster), checks.number("prevalence", prevalence)
     each = informations(mixture.pools(), p, check_correlation(correlation), answers.one_assay(assay))
     return np.tensordot(mixture.weights, each, 1)
 
@@ -215,7 +215,7 @@ def design_effect(
     """
     mixture, p, assay = (
         mixture_of(cluster),
-        answers.number("prevalence", prevalence),
+        checks.number("prevalence", prevalence),
         answers.one_assay(assay),
     )
     single = fisher_information(Independent(assay), {"prevalence": p}, Pools(1))[0, 0]

@@ -74,7 +74,7 @@ def best_pool_size(
     31
     """
     p, assay, sizes = (
-        answers.number("prevalence", prevalence),
+        checks.number("prevalence", prevalence),
         answers.one_assay(assay),
         answers.sizes_up_to(largest_size),
     )
@@ -88,7 +88,7 @@ def best_pool_size(
     ]
     if criterion == "mse":
         bias, mse = exact_errors(p, sizes, checks.count("count", count), assay)
-        cap = np.inf if largest_bias is None else answers.number("largest_bias", largest_bias, 0, np.inf)
+        cap = np.inf if largest_bias is None else checks.number("largest_bias", largest_bias, 0, np.inf)
         merit = np.where(abs(bias) <= cap * p, 1 / mse, 0)
         if not merit.any():
             least = abs(bias).min() / p
@@ -103,6 +103,7 @@ def best_pool_size(
         notes.append("Large samples. With few pools, all may be positive: compare the criterion 'mse'.")
         notes += [prices._statement()] if criterion == "cost" else []
     rules = {"chiang-reeves": math.log(0.5) / math.log1p(-p), "thompson": (1.5936 - p) / p}
+    notes += [f"The size is by the rule {criterion!r}."] * (criterion in rules)
     best = (
         int(np.clip(np.round(rules[criterion]), 1, len(sizes))) - 1
         if criterion in rules

@@ -12,7 +12,6 @@ from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values
-from jaxpool.design import answers
 from jaxpool.design.answers import Answer
 from jaxpool.design.catches import RandomCatch
 from jaxpool.design.surveys import Survey
@@ -62,8 +61,8 @@ class _Question:
     def __init__(
         self, survey: Survey, null: Any, alpha: Any, alternative: str, link: str, key: Any, replicates: Any
     ):
-        self.survey, self.null, self.key = survey, answers.number("null", null), key
-        self.alpha, self.alternative = answers.number("alpha", alpha, 0, 0.5), alternative
+        self.survey, self.null, self.key = survey, checks.number("null", null), key
+        self.alpha, self.alternative = checks.number("alpha", alpha, 0, 0.5), alternative
         self.z = -special.ndtri(tail_levels(self.alpha, alternative))  # below and above; infinite if unused
         self.replicates, self.link = (
             checks.count("replicates", replicates, smallest=0),
@@ -197,7 +196,7 @@ def survey_size(
     question = _Question(
         Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
     )
-    target, z = answers.number("power", power, question.alpha, 1), question.z[int(question.effect > 0)]
+    target, z = checks.number("power", power, question.alpha, 1), question.z[int(question.effect > 0)]
     if z == np.inf or question.effect == 0:
         raise InputError(
             f"No survey tells {prevalence:g} from the null {null:g}: it does not lie on the side of the "

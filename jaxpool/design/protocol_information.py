@@ -61,7 +61,7 @@ def information_per_test(
 def known_prevalence(prevalence: Any, assay: Any) -> float:
     if is_traced(prevalence, assay):
         raise InputError("This runs on the host, so the prevalence and the assay cannot be traced.")
-    return float(checks.single("prevalence", checks.probability("prevalence", prevalence, strict=True)))
+    return checks.number("prevalence", prevalence)
 
 
 def _covered_with_slope(prevalence: Values) -> tuple[Values, Values]:

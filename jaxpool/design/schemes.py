@@ -190,9 +190,7 @@ class ArrayTesting(Scheme):
 
     def __init__(self, shape: Any, *, master: bool = False, retest: bool = True):
         for name, value in (("master", master), ("retest", retest)):
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{name} must be True or False, but is {value!r}.")
-            object.__setattr__(self, name, bool(value))
+            object.__setattr__(self, name, checks.flag(name, value))
         object.__setattr__(self, "shape", check_shape(shape, smallest=2))
 
     @property

@@ -62,7 +62,7 @@ def best_cluster_design(
     Every size up to `largest_size` is tried with every count up to `largest_count`. With a `budget`, it
     has a whole number of clusters, and at least two.
     """
-    p, d = answers.number("prevalence", prevalence), catches.check_correlation(correlation)
+    p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
     assay, costs, sizes = (
         answers.one_assay(assay),
         answers.check_costs(costs),
@@ -74,7 +74,7 @@ def best_cluster_design(
         raise InputError(f"largest_size times largest_count must be at most {_MOST_CANDIDATES:,}.")
     size, count = (x.ravel() for x in np.meshgrid(sizes, np.arange(fewest, most + 1)))
     price = costs.cluster + count * costs._of_pools(size)
-    money = None if budget is None else answers.number("budget", budget, 0, np.inf)
+    money = None if budget is None else checks.number("budget", budget, 0, np.inf)
     if money is not None and money < 2 * price.min():
         raise InputError(
             f"The budget of {money:g} is too small: the cheapest two clusters cost {2 * price.min():g}."
@@ -120,7 +120,7 @@ class Survey:
 
     @classmethod
     def of(cls, cluster: Any, prevalence: Any, correlation: Any, assay: Assay | None) -> "Survey":
-        p, d = answers.number("prevalence", prevalence), catches.check_correlation(correlation)
+        p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
         return cls(catches.mixture_of(cluster), p, d, answers.one_assay(assay))
 
     def variance(self, prevalence: float) -> float:

@@ -98,7 +98,7 @@ def likelihood_test(
     index = parameters.index(parameter)
     bounds = parameters.lower[index], parameters.upper[index]
     null = checks.between("null", null, *bounds, strict=parameter == "prevalence")
-    alpha = float(checks.single("alpha", checks.probability("alpha", alpha, strict=True)))
+    alpha = checks.number("alpha", alpha)
     kind = checks.choice("information", information, ("expected", "observed"))
     statistic = _Statistic(model, null, index, checks.choice("method", method, METHODS), kind)
     alternative, on_bound = _side(checks.choice("alternative", alternative, ALTERNATIVES), null, bounds)

@@ -43,7 +43,7 @@ class Answer(NamedTuple):
 def tail_probability(level: Any, side: str) -> float:
     if is_traced(level):
         raise InputError("level must be a plain number, not a traced one.")
-    level = float(checks.single("level", checks.probability("level", level, strict=True)))
+    level = checks.number("level", level)
     if checks.choice("side", side, SIDES) == "two-sided":
         return (1 - level) / 2
     if level <= 0.5:

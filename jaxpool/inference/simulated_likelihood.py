@@ -70,9 +70,7 @@ def simulated_mle(
             "simulated_mle runs on the host, and cannot be used under jit, vmap or grad. Use fit."
         )
     replicates = None if replicates is None else checks.count("replicates", replicates)
-    tolerance = float(
-        checks.single("tolerance", checks.between("tolerance", tolerance, 0, np.inf, strict=True))
-    )
+    tolerance = checks.number("tolerance", tolerance, 0, np.inf)
     seed, total = np.asarray(jax.random.key_data(key)).tolist(), math.prod(data.batch_shape)
     found = [
         _search(curve_for(data._take(np.array(i)), model.assay, [*seed, i], replicates), tolerance)

@@ -1,6 +1,7 @@
 """A model from a researcher's own log-likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,6 +24,8 @@ _GRID = {1: (128,), 2: (48, 16)}
 
 class CustomModel(Model):
     """A model from a log-likelihood function, which gets everything that the built-in models have.
+
+    The functions are traced when first used. After changing a global that they read, make the model again.
 
     Args:
         log_likelihood: `f(params, data)` for one dataset, in `jax.numpy`. `data.cluster_log_likelihood`
@@ -58,6 +61,9 @@ class CustomModel(Model):
             )
         self._parameters = Parameters(tuple(_parameter(name, bounds[name], start[name]) for name in bounds))
         self._function, self._sample_prevalence = log_likelihood, sample_prevalence
+        # JAX keeps a function's trace, and would miss a change in a global since an earlier model.
+        self._fresh = functools.partial(log_likelihood)
+        self._draw = sample_prevalence and _Draw(functools.partial(sample_prevalence), self._parameters)
         self._start = tuple(self._parameters.pack(start).tolist())
         self.assay = assay or Assay()
 
@@ -68,14 +74,12 @@ class CustomModel(Model):
         return check_data(data)
 
     def _bind(self, data: Data) -> "CustomProblem":
-        return CustomProblem(data._for_kernel(), self._function, self._parameters, self._start, data._width)
+        return CustomProblem(data._for_kernel(), self._fresh, self._parameters, self._start, data._width)
 
     def _sampler(self, data: Data) -> LatentSampler | None:
-        if self._sample_prevalence is None:
+        if self._draw is None:
             return None
-        return LatentSampler(
-            data._sampler(self.assay), _Draw(self._sample_prevalence, self._parameters), data._clusters
-        )
+        return LatentSampler(data._sampler(self.assay), self._draw, data._clusters)
 
 
 def _parameter(name: str, bounds: Any, start: Any) -> Parameter:

@@ -33,7 +33,7 @@ def power(
     By default the prevalence runs from 0 to five times `null`, or to `null` for the alternative "less".
     """
     designs = list(pools) if isinstance(pools, list | tuple) else [pools]
-    null = float(checks.single("null", checks.probability("null", null, strict=True)))
+    null = checks.number("null", null)
     if prevalence is None:
         prevalence = np.linspace(0, null if alternative == "less" else min(5 * null, 1), _POINTS + 1)
     truth, curves = one_axis("prevalence", checks.probability("prevalence", prevalence)), []

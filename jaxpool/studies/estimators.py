@@ -1,6 +1,7 @@
 """What a study applies to each dataset."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -97,8 +98,12 @@ class FunctionEstimator:
 
     function: Callable[[Any], Any]
 
+    def __post_init__(self) -> None:
+        # JAX keeps a function's trace, and would miss a change in a global since the last study.
+        vars(self)["_fresh"] = functools.partial(self.function)
+
     def _apply(self, data: Data, parameter: str, null: float | None) -> Findings:
-        return map_datasets(_call, _bind, data, function=self.function, parameter=parameter)
+        return map_datasets(_call, _bind, data, function=vars(self)["_fresh"], parameter=parameter)
 
 
 @pytree

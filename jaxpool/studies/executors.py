@@ -29,7 +29,9 @@ def _distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError("A cluster needs Dask. Install jaxpool's extra: pip install '.[dask]'.") from None
+        raise ImportError(
+            "A cluster needs jaxpool's extra [dask]. Install it with: pip install distributed"
+        ) from None
     return distributed
 
 

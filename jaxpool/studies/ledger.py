@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxpool.errors import InputError
 from jaxpool.host.files import write_atomically
-from jaxpool.studies.identity import digest, identify
+from jaxpool.studies.describing import digest
+from jaxpool.studies.identity import identify
 from jaxpool.studies.metrics import SUMS
 from jaxpool.studies.plan import Outcome, Plan, Task
 

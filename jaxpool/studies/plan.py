@@ -1,10 +1,8 @@
 """A study laid out as scenarios, and the work for a range of one scenario's replicates."""
 
 import dataclasses
-import hashlib
 import inspect
 import itertools
-import json
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -19,6 +17,7 @@ from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data, check_data
 from jaxpool.protocols.pools import Pools
 from jaxpool.studies import metrics
+from jaxpool.studies.describing import Describer, digest
 from jaxpool.studies.estimators import Estimator, Findings, FunctionEstimator
 
 MOST_OUTCOMES = 5_000_000
@@ -36,8 +35,11 @@ class Scenario(NamedTuple):
 
     def stream(self) -> tuple[int, int]:
         """From the values and not the position, so that other scenarios can come and go."""
-        digest = hashlib.sha256(json.dumps(self.values, sort_keys=True, default=str).encode()).digest()
-        return int.from_bytes(digest[:4]), int.from_bytes(digest[4:8])
+        values = {
+            name: int(x) if isinstance(x, float) and x.is_integer() else x for name, x in self.values.items()
+        }
+        text = digest(Describer()(values))
+        return int(text[:8], 16), int(text[8:16], 16)
 
 
 class Task(NamedTuple):
@@ -147,6 +149,13 @@ def _rows(scenarios: Any) -> list[dict[str, Any]]:
     return [{name: x.tolist() if hasattr(x, "tolist") else x for name, x in row.items()} for row in rows]
 
 
+def _key(value: Any) -> Any:
+    """Different objects can print alike, so only plain values are known by how they print."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_key, value))
+    return repr(value) if isinstance(value, int | float | str | None) else id(value)
+
+
 class _Maker:
     """Calls a function with those of a scenario's values that it takes, once for each distinct set."""
 
@@ -155,7 +164,7 @@ class _Maker:
         self.function: Callable[..., Any] | None = (
             given if callable(given) and not isinstance(given, kind) else None
         )
-        self.made: dict[str, Any] = {}
+        self.made: dict[Any, Any] = {}
 
     def takes(self, values: dict[str, Any]) -> dict[str, Any]:
         if self.function is None:
@@ -172,6 +181,6 @@ class _Maker:
         if self.function is None:
             return self.given
         arguments = self.takes(values)
-        if (key := repr(arguments)) not in self.made:
+        if (key := _key([*arguments, *arguments.values()])) not in self.made:
             self.made[key] = self.function(**arguments)
         return self.made[key]

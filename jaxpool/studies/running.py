@@ -83,13 +83,13 @@ def run(
         raise InputError(
             "estimators must be a dict from names to estimators, such as {'mle': Independent()}."
         )
-    key = checks.random_key(0 if exact else key, "A study")
+    key = checks.random_key(0 if checks.flag("exact", exact) else key, "A study")
     plan = Plan(
         lay_out(model, design, scenarios, null),
         {name: as_estimator(name, given) for name, given in estimators.items()},
         parameter,
         None if reference is None else checks.choice("reference", reference, estimators),
-        float(checks.single("alpha", checks.probability("alpha", alpha, strict=True))),
+        checks.number("alpha", alpha),
         None if exact else checks.count("replicates", replicates),
         np.asarray(jax.random.key_data(key)),
         str(jax.random.key_impl(key)),

@@ -96,9 +96,9 @@ def number_pairs(major: np.ndarray, minor: np.ndarray) -> np.ndarray:
 
 
 def examples(codes: np.ndarray) -> np.ndarray:
-    """A row that has each code."""
-    example = np.empty(codes.max() + 1, int)
-    example[codes] = np.arange(len(codes))
+    """The first row that has each code."""
+    example = np.zeros(codes.max() + 1, int)
+    example[codes[::-1]] = np.arange(len(codes))[::-1]
     return example
 
 

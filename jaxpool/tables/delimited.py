@@ -8,6 +8,7 @@ import itertools
 import operator
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,20 @@ from jaxpool.tables import limits
 from jaxpool.tables.header import SEARCHED_ROWS, Header, Row, find_header, mention_rows_above
 from jaxpool.tables.messages import listed, notify, plural
 from jaxpool.tables.numbers import shown_decimal
+from jaxpool.tables.summaries import may_mark_total
 from jaxpool.tables.table import Column, Table, key_of
 
 _DELIMITERS = ",;\t|"
+_THOUSANDS = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(,|$)")
 _CHUNK = 256  # rows held as text at one time: too few to wake the garbage collector
 
 Chunk = tuple[Sequence[int], list[list[str]]]  # line numbers, and their rows
+
+
+class _Layout(NamedTuple):
+    delimiter: str
+    width: int  # of the header
+    usual: int  # of the rows, which may all end in spare delimiters
 
 
 class _BadQuote(InputError):
@@ -41,17 +50,20 @@ def read_delimited(data: bytes, wanted: Sequence[str], every: bool) -> Table:
         return Table(
             header.names, {i: Column(header.names[i], [], np.zeros(0, int)) for i in kept}, np.zeros(0)
         )
+    width, below = len(header.names), [cells for _, cells in head[header.offset + 1 :]]
+    usual = min((len(cells) for cells in below if len(cells) >= width), default=width)
+    layout = _Layout(delimiter, width, usual)
     try:
-        columns, lines = _collect(_body(data, delimiter, start, len(header.names)), header, kept)
+        columns, unread, lines = _collect(_body(data, start, layout), header, kept)
     except _BadQuote:  # spaces after a closing quote are the one harmless cause
         data = re.sub(b'" +(?=[%b\r\n]|\\Z)' % re.escape(delimiter.encode()), b'"', data)
-        columns, lines = _collect(_body(data, delimiter, start, len(header.names)), header, kept)
+        columns, unread, lines = _collect(_body(data, start, layout), header, kept)
     if len(header.names) == 1 and len(lines) and (gaps := int(lines[-1] - lines[0]) + 1 - len(lines)):
         notify(
             f"Left out {plural(gaps, 'empty line')}. With one column, each could be a pool with no result."
         )
-    decimal = shown_decimal(cell for _, cells in head[header.offset + 1 :] for cell in cells)
-    return Table(header.names, columns, lines, "line", delimiter, decimal)
+    decimal = shown_decimal(cell for cells in below for cell in cells)
+    return Table(header.names, columns, lines, "line", delimiter, decimal, unread)
 
 
 def _lines(data: bytes) -> io.TextIOWrapper:
@@ -88,10 +100,10 @@ def _choose_delimiter(data: bytes, wanted: Sequence[str]) -> tuple[str, list[Row
     return max(choices, key=operator.itemgetter(0))[1:]
 
 
-def _body(data: bytes, delimiter: str, start: int, width: int) -> Iterator[Chunk]:
-    """The rows below the header, which is in line `start`, each with `width` cells."""
+def _body(data: bytes, start: int, layout: _Layout) -> Iterator[Chunk]:
+    """The rows below the header, which is in line `start`, each as wide as it."""
     lines = itertools.islice(_lines(data), start - 1, None)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
     line, rows, short = start, list[list[str]](), list[int]()
     try:
         next(reader)
@@ -100,11 +112,11 @@ def _body(data: bytes, delimiter: str, start: int, width: int) -> Iterator[Chunk
             rows.extend(itertools.islice(reader, _CHUNK))
             if not rows:
                 break
-            plain = start + reader.line_num == line + len(rows) and set(map(len, rows)) == {width}
+            plain = start + reader.line_num == line + len(rows) and set(map(len, rows)) == {layout.width}
             if plain and all(map(str.strip, map("".join, rows))):
                 yield range(line, line + len(rows)), rows
             else:
-                yield _tidy(rows, line, width, delimiter, short)
+                yield _tidy(rows, line, layout, short)
     except csv.Error as error:
         line += sum(map(_height, rows))
         raise _BadQuote(f"Line {line} has a quotation mark out of place, or a huge cell ({error}).") from None
@@ -121,22 +133,25 @@ def _height(cells: list[str]) -> int:
     return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
 
 
-def _tidy(rows: list[list[str]], line: int, width: int, delimiter: str, short: list[int]) -> Chunk:
+def _tidy(rows: list[list[str]], line: int, layout: _Layout, short: list[int]) -> Chunk:
     """Drop empty rows and even out the rest. The lines of those that were too short are added to `short`."""
-    lines, kept = [], []
+    lines, kept, (delimiter, width, _) = [], [], layout
     for cells in rows:
         if (height := _height(cells)) > 1:
             _check_not_swallowed(cells, delimiter, line, line + height - 1)
         if "".join(cells).strip():
             short += [line] * (1 < len(cells) < width)
             lines.append(line)
-            kept.append(cells if len(cells) == width else _fit(cells, width, line, delimiter))
+            kept.append(cells if len(cells) == width else _fit(cells, line, layout))
         line += height
     return lines, kept
 
 
-def _fit(cells: list[str], width: int, line: int, delimiter: str) -> list[str]:
-    if "".join(cells[width:]).strip():
+def _fit(cells: list[str], line: int, layout: _Layout) -> list[str]:
+    delimiter, width, usual = layout
+    # The comma of 1,000 shifts the later cells, and if the last was empty only the row's length shows it.
+    shifted = len(cells) > usual and delimiter == "," and _THOUSANDS.search(",".join(cells))
+    if shifted or "".join(cells[width:]).strip():
         raise InputError(
             f"Line {line} has {len(cells)} cells, but the header has {width}. "
             f"A cell that holds {delimiter!r} needs quotation marks around it."
@@ -156,16 +171,31 @@ def _check_not_swallowed(cells: list[str], delimiter: str, first: int, last: int
 
 def _collect(
     chunks: Iterator[Chunk], header: Header, kept: list[int]
-) -> tuple[dict[int, Column], np.ndarray]:
+) -> tuple[dict[int, Column], tuple[Column, ...], np.ndarray]:
+    """The kept columns, what may mark a total in the others, and the line numbers."""
+    others = [i for i in range(len(header.names)) if i not in kept]
+    marks = collections.defaultdict[int, dict[int, str]](dict)
     seen = [collections.defaultdict[str, int](itertools.count().__next__) for _ in kept]
     codes, lines = [array.array("i") for _ in kept], array.array("i")
     for numbers, rows in chunks:
+        if others and may_mark_total("".join(map("".join, rows))):
+            for position in others:
+                cells = list(map(operator.itemgetter(position), rows))
+                if found := {cell for cell in set(cells) if may_mark_total(cell)}:
+                    marks[position].update((i, x) for i, x in enumerate(cells, len(lines)) if x in found)
         lines.extend(numbers)
-        for position, known, found in zip(kept, seen, codes, strict=True):
-            found.fromlist(list(map(known.__getitem__, map(operator.itemgetter(position), rows))))
+        for position, known, column in zip(kept, seen, codes, strict=True):
+            column.fromlist(list(map(known.__getitem__, map(operator.itemgetter(position), rows))))
     limits.check_rows(len(lines))
     columns = {
         position: Column(header.names[position], list(known), np.asarray(found))
         for position, known, found in zip(kept, seen, codes, strict=True)
     }
-    return columns, np.asarray(lines)
+    unread = tuple(_sparse(header.names[i], cells, len(lines)) for i, cells in marks.items())
+    return columns, unread, np.asarray(lines)
+
+
+def _sparse(name: str, cells: dict[int, str], rows: int) -> Column:
+    known, codes = {"": 0}, np.zeros(rows, np.int32)
+    codes[list(cells)] = [known.setdefault(cell, len(known)) for cell in cells.values()]
+    return Column(name, list(known), codes)

@@ -15,7 +15,8 @@ from jaxpool.tables import reports
 from jaxpool.tables.batches import group_data, map_batches
 from jaxpool.tables.messages import flags_as_keywords
 from jaxpool.tables.methods import Method
-from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.reading import Reading
+from jaxpool.tables.survey import read_survey
 from jaxpool.tables.vector_index import vector_index
 
 _FOR_RETESTS = (("mle", "profile"), ("mle", "wald"))
@@ -101,7 +102,7 @@ def estimate(
     given = locals()
     reading = Reading(**{field.name: given[field.name] for field in dataclasses.fields(Reading)})
     model, per = reports.choose_model(cluster is not None, sensitivity, specificity), reports.check_per(per)
-    method = _choose_method(model, estimator, interval, level, side, bayes, key)
+    method = _choose_method(model, estimator, interval, level, side, checks.flag("bayes", bayes), key)
     if members is not None and not bayes and (method.estimator, method.interval) not in _FOR_RETESTS:
         raise InputError(
             "Other methods assume tests that were fixed in advance, which retests are not. With --members "
@@ -110,6 +111,7 @@ def estimate(
     limit = None if threshold is None else reports.proportion("--threshold", threshold, per)
 
     survey = read_survey(source, reading)
+    reports.mention_misfit(survey, model.assay)
     groups = group_data(survey, model.assay, method.interval)
     found = map_batches(method, groups.batches(), len(survey.labels))
     status = reports.review(survey.labels, groups, found, method.advice)

@@ -21,7 +21,7 @@ class Header(NamedTuple):
     names: list[str]
 
     def kept(self, wanted: Sequence[str], every: bool) -> list[int]:
-        """The columns to read. The first is where a row of totals says so."""
+        """The columns to read. The first is where a row of totals most often says so."""
         found = (position for name in wanted for position in positions(self.names, name))
         return list(range(len(self.names))) if every else sorted({0, *found})
 

@@ -15,13 +15,15 @@ from jaxpool.errors import InputError
 from jaxpool.protocols.retests import Retests
 from jaxpool.tables.batches import Groups, examples, number_pairs, size_classes, split
 from jaxpool.tables.dates import PERIODS
-from jaxpool.tables.messages import notify
+from jaxpool.tables.messages import notify, quoted
 from jaxpool.tables.numbers import MISSING
 from jaxpool.tables.survey import Survey
 from jaxpool.tables.table import Column, Table, key_of
 
 _SEPARATOR = re.compile(r"[;,|\n]")
 _RANGE = re.compile(r"([1-9]\d*|0) ?(?:-|\u2013|:|\.\.|to) ?([1-9]\d*)")
+# One mark at a time, since the ids themselves may hold another.
+_JOINS = [re.compile(x) for x in (r"[+&]| and ", "/", " ", r"[-\u2013]", r":|\.\.| to ")]
 _LARGEST_BATCH = 2**22  # groups times the tests of the design that they share
 _HOW = "List every member's id, with semicolons between them."
 
@@ -37,6 +39,9 @@ def read_members(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
     faults = {
         "A member is listed twice.": lambda ids: len(set(ids)) < len(ids),
         f"That could be a range or one id. {_HOW}": lambda ids: any(_is_range(x, known, single) for x in ids),
+        f"That holds the ids of other tests, but would be read as one id. {_HOW}": lambda ids: any(
+            _joins_ids(x, known) for x in ids
+        ),
         f"Spaces could be inside ids or between them. {_HOW}": lambda ids: bool(prefixes.intersection(ids)),
         f"That is not a list of ids. {_HOW}": lambda ids: any(x in MISSING for x in ids),
     }
@@ -44,6 +49,7 @@ def read_members(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
         table.refuse(column.spread([found(ids) for ids in lists], bool), column, rule)
     fractions = [isinstance(cell, float) and not cell.is_integer() for cell in column.cells]
     table.refuse(column.spread(fractions, bool), column, f"A list has been turned into a number. {_HOW}")
+    _mention_doubts(column, known, single)
     sizes = column.spread([len(ids) or np.nan for ids in lists], float)
     return np.fromiter(lists, object, len(lists))[column.codes], sizes
 
@@ -56,6 +62,24 @@ def _ids(cell: Any, spaces: bool) -> tuple[str, ...]:
     text = (cell if isinstance(cell, str) else key_of(cell)).strip().strip("[](){}")
     parts = (key_of(part).strip("'\"") for part in (text.split() if spaces else _SEPARATOR.split(text)))
     return tuple(filter(None, parts))
+
+
+def _joins_ids(member: str, known: Any) -> bool:
+    """Such as S1-S3 or A+B, where S1 and S3, or A and B, are ids too."""
+    return any(sum(part.strip() in known for part in mark.split(member)) > 1 for mark in _JOINS)
+
+
+def _mention_doubts(column: Column, known: Any, single: bool) -> None:
+    if single:
+        notify(f"No cell of {quoted(column.name)} lists two ids, so every test is of one individual. {_HOW}")
+    spelt: dict[str, str] = {}
+    for member in filter(str.isdecimal, known):
+        if (other := spelt.setdefault(member.lstrip("0"), member)) != member:
+            notify(
+                f"Ids such as {quoted(other)} and {quoted(member)} count as different individuals. If a "
+                "spreadsheet dropped leading zeros, restore them."
+            )
+            return
 
 
 def _is_range(member: str, known: Any, single: bool) -> bool:

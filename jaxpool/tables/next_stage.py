@@ -9,7 +9,8 @@ from jaxpool.inference.intervals import interval
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_pools, map_batches
 from jaxpool.tables.messages import notify
-from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.reading import Reading
+from jaxpool.tables.survey import read_survey
 
 
 def next_stage_table(
@@ -20,6 +21,7 @@ def next_stage_table(
         len(answers.sizes_up_to(largest_size)),
     )
     survey = read_survey(source, Reading(**reading))
+    reports.mention_misfit(survey, model.assay)
     groups = group_pools(survey)
 
     def compute(pools: Any) -> Columns:

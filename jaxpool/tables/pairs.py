@@ -16,7 +16,8 @@ from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, PoolGroups, group_pools, map_batches, split
 from jaxpool.tables.labels import as_list, describe_groups
 from jaxpool.tables.messages import flags_as_keywords, notify
-from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.reading import Reading
+from jaxpool.tables.survey import read_survey
 
 MOST_PAIRS = 100_000
 
@@ -54,13 +55,14 @@ def pairwise(
         `p_value`, `adjusted_p_value` (Holm's, over all rows), `method` and `status`.
     """
     over_time = between == reading.get("period")
-    layout = Reading(**reading, by=[*as_list(by), *([] if over_time else [between])], trap_nights=None)
+    layout = Reading.of("pairwise", reading, by=[*as_list(by), *([] if over_time else [between])])
     model, per = (
         reports.choose_model(layout.cluster is not None, sensitivity, specificity),
         reports.check_per(per),
     )
     _check(layout, contrast, interval, level, per)
     survey = read_survey(source, layout)
+    reports.mention_misfit(survey, model.assay)
     groups, compared = group_pools(survey), survey.labels.columns[0 if over_time else -1]
     if (empty := groups.pools == 0).any():
         notify(f"There are no pools, and so no comparisons, for {describe_groups(survey.labels, empty)}.")

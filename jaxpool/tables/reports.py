@@ -18,6 +18,7 @@ from jaxpool.tables.labels import describe_groups
 from jaxpool.tables.messages import notify, quoted
 from jaxpool.tables.survey import Survey
 
+_MISFIT = 0.01  # the chance that any group of a sound table is said not to fit the assay
 _LARGEST_PLAIN = 20  # on the scale of --per; above it, a plain threshold was probably meant on that scale
 
 
@@ -44,7 +45,7 @@ def describe_model(model: Independent | Clustered) -> list[str]:
 
 
 def check_per(per: Any) -> float:
-    value = float(checks.single("per", checks.between("per", per, 0, np.inf, strict=True)))
+    value = checks.number("per", per, 0, np.inf)
     return int(value) if value.is_integer() else value
 
 
@@ -52,6 +53,11 @@ def proportion(flag: str, value: Any, per: float) -> float:
     """A prevalence written as 0.0005, "1/2000" or "0.05%". It is never on the scale of `per`."""
     if isinstance(value, str):
         top, slash, bottom = re.sub(r"%\s*$", "/100", value).partition("/")
+        if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", bottom.strip()):
+            raise InputError(
+                f"In {flag} {value}, the point could be a decimal mark or separate thousands. Write it like "
+                "1/2000."
+            )
         try:
             number = float(top) / float(bottom if slash else 1)
         except (ValueError, ZeroDivisionError):
@@ -75,6 +81,25 @@ def counts(survey: Survey, groups: Groups) -> Columns:
         "individuals": groups.individuals,
     }
     return {name: values.astype(np.int64) for name, values in totals.items()}
+
+
+def mention_misfit(survey: Survey, assay: Assay) -> None:
+    """No prevalence gives a test a chance of being positive outside 1 - specificity to sensitivity."""
+    if assay._perfect:
+        return
+    from scipy.special import bdtr
+
+    pools, positive = (survey.total(x).astype(np.int64) for x in (survey.count, survey.positive))
+    sides = (
+        ("positive", positive, "specificity", assay.specificity),
+        ("negative", pools - positive, "sensitivity", assay.sensitivity),
+    )
+    for result, seen, name, accuracy in sides:
+        if (odd := bdtr(seen, pools, 1 - accuracy) < _MISFIT / len(pools)).any():
+            notify(
+                f"There are far fewer {result} tests in {describe_groups(survey.labels, odd)} than a {name} "
+                f"of {accuracy:g} gives by error alone. Check --{name}, and do not rely on those limits."
+            )
 
 
 def usual_advice(status: Status) -> str:

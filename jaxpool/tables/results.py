@@ -13,6 +13,9 @@ from jaxpool.tables.table import Column, Table, key_of
 
 WORDS = dict.fromkeys(("true", "t", "yes", "y", "+", "positive", "pos", "detected", "confirmed"), 1.0)
 WORDS |= dict.fromkeys(("false", "f", "no", "n", "-", "negative", "neg", "not detected"), 0.0)
+# Beside other words a letter has other senses: F for failed, T for trace, N for not tested.
+_NOT_BESIDE = dict.fromkeys("tf", WORDS.keys() - {"t", "f", "true", "false"})
+_NOT_BESIDE["n"] = {"false", "-", "negative", "neg", "not detected"}
 _MEANINGS = {"positive": 1.0, "negative": 0.0, "ignore": np.nan}
 
 
@@ -36,7 +39,9 @@ def read_results(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's positive pools, NaN where it has no result, and whether a word said so."""
     words = [_word(cell) for cell in column.cells]
-    meanings = dict.fromkeys(MISSING, np.nan) | WORDS | declared
+    used = {words[code] for code in np.flatnonzero(column.occurrences())} - declared.keys()
+    known = {word: value for word, value in WORDS.items() if not used & _NOT_BESIDE.get(word, set())}
+    meanings = dict.fromkeys(MISSING, np.nan) | known | declared
     worded = column.spread([word in meanings for word in words], bool)
     values = column.spread([meanings.get(word, np.nan) for word in words], float)
     values = np.where(worded, values, read_numbers(table, column, decimal, whole=True))

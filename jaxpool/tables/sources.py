@@ -1,5 +1,6 @@
 """The one reader: a file, a stream or a data frame becomes a `Table`."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -85,11 +86,22 @@ def _from_frame(frame: Any, wanted: Sequence[str], every: bool) -> Table:
     names = [text_of(name) for name in frame.columns]
     if not names:
         raise InputError("The table is empty.")
-    columns = {
-        i: _column(names[i], _from_polars(frame.to_series(i)) if polars else frame.iloc[:, i])
-        for i in Header(0, 0, names).kept(wanted, every)
-    }
-    return Table(names, columns, np.arange(len(frame)) if polars else frame.index.to_numpy())
+
+    def column(i: int) -> Column:
+        return _column(names[i], _from_polars(frame.to_series(i)) if polars else frame.iloc[:, i])
+
+    columns = {i: column(i) for i in Header(0, 0, names).kept(wanted, every)}
+    text = [
+        i
+        for i, dtype in enumerate(frame.dtypes)
+        if str(dtype).lower().startswith(("str", "object", "categor"))
+    ]
+    unread = []
+    for i in set(text) - columns.keys():
+        with contextlib.suppress(TypeError):  # cells that cannot be hashed are no labels
+            unread.append(column(i))
+    places = np.arange(len(frame)) if polars else frame.index.to_numpy()
+    return Table(names, columns, places, unread=tuple(unread))
 
 
 def _as_pandas(frame: Any) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Rows that are not data. Totals would count every pool twice, and joined files repeat their header."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -8,9 +9,14 @@ import pandas as pd
 from jaxpool.tables.messages import notify
 from jaxpool.tables.table import Column, Table, key_of
 
-_HINT = re.compile("tota|sum", re.IGNORECASE)
+_HINT = re.compile("tota|sum|^ *(over)?all *$", re.IGNORECASE)
 _PLAIN = re.compile(r"(grand |sub-? ?)?totals?:?")
-_QUALIFIED = re.compile(r"sum:?|sum of .+|(sub-? ?)?tota(ls?|le|al)\b.*|.+ (sub-? ?)?totals?:?")
+_QUALIFIED = re.compile(r"(over)?all|sum:?|sum of .+|(sub-? ?)?tota(ls?|le|al)\b.*|.+ (sub-? ?)?totals?:?")
+
+
+def may_mark_total(text: str) -> bool:
+    lower = text.lower()
+    return "tota" in lower or "sum" in lower
 
 
 def without_summaries(table: Table) -> Table:
@@ -18,6 +24,10 @@ def without_summaries(table: Table) -> Table:
     totals, unique, recurring = found = np.zeros((3, len(table)), bool)
     for column in table.columns.values():
         found |= _labelled(column) & ~headers
+    for column in table.unread:  # a note can say "total" too, so here the numbers must bear it out
+        plain, qualified, _ = _labelled(column) & ~headers
+        unique |= plain | qualified
+    table = dataclasses.replace(table, unread=())
     if (unique & ~totals).any():
         totals |= _adding_up(table, unique | totals, headers)
     for rows, what in ((totals, "totals"), (headers, "the column names again")):
@@ -79,7 +89,8 @@ def _headers(table: Table) -> np.ndarray:
 def mention_unlabelled_total(table: Table, amount: np.ndarray, positive: np.ndarray) -> None:
     """Where the last row's pools or individuals, and its positives, are the sums of all the others."""
     rows = np.flatnonzero((amount > 0) & ~np.isnan(positive))
-    if len(rows) > 4 and all(x[rows[-1]] == x[rows[:-1]].sum() for x in (amount, positive)):
+    telling = len(rows) > 4 or (len(rows) > 2 and positive[rows[-1]] > 1)  # few rows can add up by chance
+    if telling and all(x[rows[-1]] == x[rows[:-1]].sum() for x in (amount, positive)):
         notify(
             f"Kept {table.locate(rows[-1:])} as data, though it sums the others. If it is a total, delete it."
         )

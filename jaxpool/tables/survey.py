@@ -1,78 +1,20 @@
 """From a table's cells to rows of pools, each in a group."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpool.core import checks
 from jaxpool.errors import InputError
 from jaxpool.tables import dates, limits
 from jaxpool.tables.labels import as_list, combine, describe_groups, matching_rows, read_labels
-from jaxpool.tables.messages import did_you_mean, notify, plural, quoted
-from jaxpool.tables.numbers import constant, is_missing, read_numbers
+from jaxpool.tables.messages import notify, plural, quoted
+from jaxpool.tables.numbers import is_missing
+from jaxpool.tables.reading import Reading, amounts, check_amounts, open_table
 from jaxpool.tables.results import declared_words, read_results
-from jaxpool.tables.sources import read_table
 from jaxpool.tables.summaries import mention_unlabelled_total
-from jaxpool.tables.table import Column, Table, key_of, likely_column
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Reading:
-    """Which columns hold what, and how to read them. `estimate` describes each field."""
-
-    size: Any = None
-    result: Any = None
-    count: Any = None
-    members: Any = None
-    by: Any = ()
-    cluster: Any = None
-    date: Any = None
-    period: str | None = None
-    date_order: str | None = None
-    where: Mapping[str, Any] | None = None
-    positive: Any = ()
-    negative: Any = ()
-    ignore: Any = ()
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    trap_nights: Any = None
-    species: Any = None
-
-    def __post_init__(self) -> None:
-        for name, options in (
-            ("period", dates.PERIODS),
-            ("date_order", dates.ORDERS),
-            ("decimal", (".", ",")),
-        ):
-            if getattr(self, name) is not None:
-                checks.choice(name, getattr(self, name), options)
-        if (self.date is None) != (self.period is None) or (self.date_order and self.date is None):
-            raise InputError("To group by date give both --date COLUMN and --period week, month or year.")
-        if self.members is not None and any(x is not None for x in (self.size, self.count, self.trap_nights)):
-            raise InputError(
-                "With --members a row is one test, so leave out --size, --count and --trap-nights."
-            )
-        if self.species is not None and self.trap_nights is None:
-            raise InputError(
-                "--species is for the vector index, which needs --trap-nights. To group, use --by."
-            )
-        if not isinstance(self.where, Mapping | None):
-            raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {self.where!r}.")
-
-    def named(self) -> list[tuple[str, Any]]:
-        """Each flag that names a column, with that name."""
-        pairs = [
-            (x, getattr(self, x))
-            for x in ("size", "count", "trap_nights")
-            if constant(getattr(self, x)) is None
-        ]
-        pairs += [(x, getattr(self, x)) for x in ("result", "members", "cluster", "date", "species")]
-        pairs += [("by", x) for x in as_list(self.by)] + [("where", x) for x in self.where or ()]
-        return [("--" + flag.replace("_", "-"), name) for flag, name in pairs if name is not None]
+from jaxpool.tables.table import Column, Table, key_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,8 +36,9 @@ class Survey:
 
 
 def read_survey(source: Any, reading: Reading) -> Survey:
-    table = _open(source, reading)
+    table = open_table(source, reading)
     chosen = matching_rows(table, reading.where or {})
+    reading.check_choice(table, chosen)
     # Named as the caller spelt them, so that the same call gives the same columns for every file.
     grouping = [
         dataclasses.replace(table.column(x, "--by").take(chosen), name=x) for x in as_list(reading.by)
@@ -118,59 +61,11 @@ def read_survey(source: Any, reading: Reading) -> Survey:
     )
 
 
-def _open(source: Any, reading: Reading) -> Table:
-    named = reading.named()
-    table = read_table(source, [name for _, name in named], sheet=reading.sheet, encoding=reading.encoding)
-    required = {
-        "--size": ("the column of pool sizes, or one size for all", reading.members or reading.size),
-        "--result": ("the column of test results", reading.result),
-    }
-    absent = [
-        f"Give {flag}: {what}.{did_you_mean(likely_column(table.names, flag))}"
-        for flag, (what, value) in required.items()
-        if value is None
-    ]
-    if absent:
-        raise InputError(" ".join([*absent, table.describe_columns()]))
-    roles: dict[int, str] = {}
-    for flag, name in named:
-        column = table.column(name, flag)
-        if flag in ("--size", "--count", "--result") and roles.setdefault(id(column), flag) != flag:
-            raise InputError(f"{roles[id(column)]} and {flag} both name the column {quoted(column.name)}.")
-    if not len(table):
-        raise InputError("The table is empty: it has column names, but no rows.")
-    return table
-
-
 def _distinct(columns: list[Column]) -> list[Column]:
     names = [key_of(column.name) for column in columns]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The rows are grouped by {quoted(repeated[0])} twice. Leave out one --by.")
     return columns
-
-
-def amounts(table: Table, given: Any, flag: str, decimal: str | None, *, whole: bool = True) -> np.ndarray:
-    """A number for each row, from a column or a constant. `check_amounts` judges them."""
-    value = constant(given)
-    if value is None:
-        return read_numbers(table, table.column(given, flag), decimal, whole=whole)
-    if not 0 < value < np.inf or (whole and value % 1) or isinstance(given, bool):
-        raise InputError(f"{flag} must be a column or a {'whole ' * whole}number above 0, but is {given}.")
-    return np.full(len(table), value)
-
-
-def check_amounts(
-    table: Table, given: Any, flag: str, values: np.ndarray, needed: np.ndarray, what: str, most: float
-) -> None:
-    whole, limit = most < np.inf, f"{what} cannot be above the limit of {most:,}."
-    if constant(given) is not None:
-        if values[0] > most:
-            raise InputError(f"{flag} is {given}. {limit}")
-        return
-    column = table.column(given, flag)
-    valid = np.isfinite(values) & (values >= 0) & ((values == np.floor(values)) | (not whole))
-    table.refuse(needed & ~valid, column, f"{what} must be a {'whole ' * whole}number, 0 or more.")
-    table.refuse(needed & (values > most), column, limit)
 
 
 def _pools(table: Table, reading: Reading) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:

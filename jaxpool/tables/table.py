@@ -73,6 +73,7 @@ class Table:
     unit: str = "row"
     delimiter: str | None = None
     decimal: str | None = None  # the decimal mark that the file's other numbers show
+    unread: tuple[Column, ...] = ()  # other columns of text, only until rows of totals are taken out
 
     def __len__(self) -> int:
         return len(self.places)

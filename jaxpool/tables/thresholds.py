@@ -14,7 +14,8 @@ from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
 from jaxpool.tables.messages import flags_as_keywords
 from jaxpool.tables.methods import Method
-from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.reading import Reading
+from jaxpool.tables.survey import read_survey
 
 # The interval that inverts each test, so that the two never disagree.
 _INTERVALS = {
@@ -58,11 +59,11 @@ def threshold_test(
         The columns of `estimate`, with the interval that agrees with the test, then `null`, `p_value` and
         `verdict`: "below", "above" or "inconclusive".
     """
-    layout, per = Reading(**reading, trap_nights=None), reports.check_per(per)
+    layout, per = Reading.of("threshold_test", reading), reports.check_per(per)
     model = reports.choose_model(layout.cluster is not None, sensitivity, specificity)
     name, value = _choose(method, layout), reports.proportion("--null", null, per)
     side = SIDE_OF[checks.choice("alternative", alternative, ALTERNATIVES)]
-    alpha = float(checks.single("alpha", checks.between("alpha", alpha, 0, 0.5, strict=True)))
+    alpha = checks.number("alpha", alpha, 0, 0.5)
     limits = Method(model, "mle", _INTERVALS[name], 1 - alpha, side)
 
     def compute(data: Any) -> Columns:
@@ -79,6 +80,7 @@ def threshold_test(
         return found | {"p_value": test.p_value, "status": np.maximum(found["status"], test.status)}
 
     survey = read_survey(source, layout)
+    reports.mention_misfit(survey, model.assay)
     groups = group_data(survey, model.assay, name)
     found = map_batches(compute, groups.batches(), len(survey.labels))
     status, p_value = reports.review(survey.labels, groups, found), found.pop("p_value")

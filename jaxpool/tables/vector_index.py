@@ -10,7 +10,9 @@ from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
 from jaxpool.tables.labels import combine, describe_groups, read_labels
 from jaxpool.tables.messages import notify
-from jaxpool.tables.survey import Reading, Survey, amounts, check_amounts
+from jaxpool.tables.numbers import is_missing
+from jaxpool.tables.reading import Reading, amounts, check_amounts
+from jaxpool.tables.survey import Survey
 
 
 def vector_index(survey: Survey, reading: Reading, method: Any, found: Columns) -> Columns:
@@ -25,7 +27,7 @@ def vector_index(survey: Survey, reading: Reading, method: Any, found: Columns) 
         groups = group_data(parts, method.model.assay, method.interval)
         found = map_batches(method, groups.batches(), len(owner))
         found["status"] = reports.review(parts.labels, groups, found, method.advice)
-    abundance, sound = _abundance(parts, reading), found["status"] <= Status.BOUNDARY
+    abundance, sound = _abundance(parts, reading, owner), found["status"] <= Status.BOUNDARY
 
     def total(values: np.ndarray, power: int = 1) -> np.ndarray:
         # Empty traps caught no infected vector, whatever the prevalence.
@@ -59,12 +61,18 @@ def _by_species(survey: Survey, name: Any) -> tuple[Survey, np.ndarray]:
     return dataclasses.replace(survey, group=group, labels=labels), owner
 
 
-def _abundance(survey: Survey, reading: Reading) -> np.ndarray:
+def _abundance(survey: Survey, reading: Reading, owner: np.ndarray) -> np.ndarray:
     """Individuals a trap night. Empty traps, and catches that have no result, count."""
     table, known = survey.table, np.isfinite(survey.caught) & (survey.caught >= 0)
     nights = amounts(table, reading.trap_nights, "--trap-nights", reading.decimal, whole=False)
     check_amounts(table, reading.trap_nights, "--trap-nights", nights, known, "Trap nights", np.inf)
+    shared = np.zeros(len(owner))
+    if reading.species is not None:  # a trap that caught no species was empty for every one
+        blank = (survey.caught == 0) & is_missing(table.column(reading.species, "--species").as_labels())
+        shared = np.bincount(owner, survey.total(np.where(blank, nights, 0)))[owner]
+        known &= ~blank
     caught, nights = (survey.total(np.where(known, x, 0)) for x in (survey.caught, nights))
+    nights = nights + shared
     if (nights == 0).any():
         notify(
             f"With no trap nights there is no vector index for {describe_groups(survey.labels, nights == 0)}."

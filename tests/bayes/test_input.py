@@ -31,7 +31,7 @@ NESTED = {"village": list("aabb"), "site": [1, 2, 1, 2]}
         ({"cluster": [1, 2, 3, 4]}, "outermost first"),
         ({"cluster": {"village": [1, 2]}}, "village needs a label for each of the 4 rows"),
         ({"cluster": {"village": ["a", None, "b", "b"]}}, "village must be a label"),
-        ({"cluster": NESTED, "model": jp.Independent()}, "Nested clusters need"),
+        ({"cluster": NESTED, "model": jp.ClusteredApprox()}, "Nested clusters need"),
         ({"prior": {"specificity": dist.Beta(9, 1)}, "model": jp.ClusteredApprox()}, "perfect assay"),
         ({"prior": {"prevalence": dist.Beta(1, 1)}, "model": jp.bayes.LogitNormal()}, "on intercept, sd"),
         ({"data": jp.Pools(5, 4, [[0], [1]])}, "Use credible_interval"),
@@ -56,3 +56,8 @@ def test_quadrature_imports_neither_numpyro_nor_pandas():
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     ).stdout.split()
     assert not {"numpyro", "pandas", "optax"} & set(loaded)
+
+
+def test_clusters_are_refused_by_a_model_that_would_ignore_them():
+    with pytest.raises(jp.InputError, match="Independent ignores clusters"):
+        jp.bayes.posterior(jp.Independent(), jp.Pools(5, 4, [0, 1]), cluster={"village": ["a", "b"]}, key=0)

@@ -163,7 +163,7 @@ def test_arviz_gets_chains_and_a_log_likelihood_by_cluster(seeds, cluster_probab
 
 def test_a_missing_arviz_says_what_to_install(seeds, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(ImportError, match=r"jaxpool\[arviz\]"):
+    with pytest.raises(ImportError, match="pip install arviz"):
         seeds.to_arviz()
 
 

@@ -249,3 +249,14 @@ def test_the_compilation_cache(tmp_path):
     for entry in entries:
         entry.write_bytes(b"damaged")
     estimate(tmp_path)
+
+
+def test_a_file_of_retests(tmp_path):
+    (tmp_path / "tests.csv").write_text("ids,result\n1;2;3,1\n1,0\n2,1\n3,0\n4;5;6,0\n")
+    (row,) = records("estimate", tmp_path / "tests.csv", "--members", "ids", "--result", "result")
+    assert (row["individuals"], row["prevalence"]) == (6, pytest.approx(1 / 6))
+
+
+def test_faults_in_the_flags_say_what_to_do(file):
+    assert "Give --null" in run("test", file).err
+    assert "Repeat a flag for each value" in run("estimate", file, "--by", "a", "b").err

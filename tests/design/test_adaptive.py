@@ -116,3 +116,9 @@ def test_every_simulated_stage_follows_the_rule(count, assay):
 def test_three_stages_need_a_key():
     with pytest.raises(jp.InputError, match="key="):
         design.adaptive_performance(design.AdaptivePlan(count=[5, 5, 5], first_size=4, largest_size=9), 0.1)
+
+
+def test_the_bias_is_the_mles_whatever_the_interval():
+    plan = jp.design.AdaptivePlan(count=[6, 6], first_size=5, largest_size=20)
+    profile, other = (jp.design.adaptive_performance(plan, 0.05, interval=x) for x in ("profile", "mir"))
+    assert other.bias == pytest.approx(profile.bias, rel=1e-8)

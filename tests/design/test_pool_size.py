@@ -105,3 +105,8 @@ def test_5990_negative_individuals_clear_one_in_2000():
 def test_impossible_requests(call, message):
     with pytest.raises(jp.InputError, match=message):
         call()
+
+
+def test_a_clearance_plan_that_false_positives_would_fail_gets_a_notice():
+    with pytest.warns(jp.Notice, match="fail this plan 94% of the time"):
+        assert jp.design.clearance_plan(1 / 2000, assay=jp.Assay(specificity=0.99)).individuals == 284

@@ -145,3 +145,14 @@ def test_a_sampler_serves_clusters_too_large_to_list():
     )
     drawn = jp.simulate(model, {"p": 0.1}, jp.Pools(2, 10**6), key=0)
     assert abs(drawn.positive[0] - 190_000) < 4 * np.sqrt(190_000)
+
+
+def test_a_new_model_sees_a_changed_outside_value():
+    settings = {}
+
+    def log_likelihood(params, data):
+        return -((params["mean"] - settings["centre"]) ** 2)
+
+    for settings["centre"] in 1.0, 2.0:
+        model = jp.CustomModel(log_likelihood, bounds={"mean": (None, None)}, start={"mean": 0.0})
+        assert model.log_likelihood({"mean": 0.0}, jp.Pools(1, 1, 0)) == -(settings["centre"] ** 2)

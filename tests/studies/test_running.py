@@ -203,3 +203,38 @@ with parallel.on_devices(None):
 @pytest.mark.slow
 def test_keys_of_either_style():
     assert_same(small(key=jax.random.PRNGKey(5)), small(key=jax.random.key(5)))
+
+
+def test_designs_that_print_alike_are_kept_apart():
+    designs = [jp.Pools([30, 30], 10), jp.Pools([1, 59], 10)]
+    options = {"estimators": {"mle": MODEL}, "exact": True}
+    both = run(MODEL, lambda d: d, scenarios={"prevalence": 0.05, "d": designs}, **options)
+    alone = [run(MODEL, design, scenarios={"prevalence": 0.05}, **options).mse[0] for design in designs]
+    assert_allclose(both.mse, alone, rtol=1e-12)
+
+
+def test_a_changed_outside_value_is_seen_by_the_next_study():
+    settings = {}
+
+    def share(pools):
+        return pools.positive.sum() / settings["divisor"]
+
+    for settings["divisor"] in 200, 20:
+        found = run(MODEL, DESIGN, scenarios={"prevalence": 0.05}, estimators={"share": share}, exact=True)
+        assert found.bias[0] == pytest.approx(20 * (1 - 0.95**10) / settings["divisor"] - 0.05)
+
+
+def test_the_random_stream_depends_on_values_and_not_on_their_type_or_address():
+    def bias(count, rule):
+        scenario = {"prevalence": 0.05, "count": count, "rule": rule}
+        options = {"scenarios": scenario, "estimators": {"rate": infection_rate}, "key": 0}
+        return run(MODEL, lambda count, rule: jp.Pools(rule(), count), **options).bias[0]
+
+    rules = [lambda: 10 for _ in range(2)]
+    assert bias(20, rules[0]) == bias(20.0, rules[1])
+
+
+def test_a_cluster_without_dask_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match="pip install distributed"):
+        small(client=object())

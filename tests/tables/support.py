@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from jaxpool import Notice
-from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.reading import Reading
+from jaxpool.tables.survey import read_survey
 from tests import oracles
 
 

@@ -199,3 +199,10 @@ def test_periods_start_where_those_of_pandas_do(period, frequency):
     assert [period_start(PERIODS[period](x)) for x in days.date] == list(
         days.to_period(frequency).start_time.date
     )
+
+
+@pytest.mark.parametrize("letter", "FTN")
+def test_a_letter_beside_whole_words_is_not_taken_for_a_result(letter):
+    with pytest.raises(InputError, match=f"unknown meaning: '{letter}'"):
+        results("Positive", "Negative", letter)
+    assert results("Positive", "Negative", letter, negative=letter) == [1, 0, 0]

@@ -8,7 +8,8 @@ import pytest
 
 import jaxpool as jp
 from jaxpool.tables import members
-from jaxpool.tables.survey import Reading, read_survey
+from jaxpool.tables.reading import Reading
+from jaxpool.tables.survey import read_survey
 from tests.tables.support import profile_interval, stream
 
 COLUMNS = {"members": "ids", "result": "result"}
@@ -96,3 +97,19 @@ def test_a_retest_in_another_period_is_mentioned():
     survey = read_survey(stream(text), Reading(date="day", period="month", **COLUMNS))
     with pytest.warns(jp.Notice, match="several groups"):
         assert list(members.group_tests(survey, jp.Assay()).individuals) == [2, 1]
+
+
+@pytest.mark.parametrize("pool", ["S1-S3", "S1+S2+S3", "S1/S2/S3", "S1 S2 S3", "S1 to S3", "S1 & S2"])
+def test_a_pool_is_never_read_as_one_individual(pool):
+    tests = {"ids": [pool, "S1", "S2", "S3", "S4;S5"], "result": [1, 0, 1, 0, 0]}
+    with pytest.raises(jp.InputError, match="would be read as one id"):
+        jp.estimate(tests, members="ids", result="result")
+
+
+@pytest.mark.parametrize(
+    ("ids", "notice"),
+    [(["01;02", "1", "2"], "dropped leading zeros"), (["A+B", "C+D", "E"], "lists two ids")],
+)
+def test_doubtful_ids_get_a_notice(ids, notice):
+    with pytest.warns(jp.Notice, match=notice):
+        read_survey({"ids": ids, "result": [1, 0, 1]}, Reading(members="ids", result="result"))

@@ -153,3 +153,33 @@ def test_too_few_and_too_many_pairs():
     for labels, message in [(1, "nothing to compare"), (500, "124,750 pairs")]:
         with pytest.raises(jp.InputError, match=message):
             pairwise({"site": range(labels), "result": 0}, between="site", size=5, result="result")
+
+
+def test_an_empty_trap_without_a_species_counts_for_every_species():
+    text = "species,size,result,nights\nA,50,1,1\nA,50,0,1\nB,50,0,2\n,0,,1\n,0,,1\n"
+    columns = {"size": "size", "result": "result", "trap_nights": "nights"}
+    with notices():
+        found = jp.estimate(stream(text), species="species", **columns)
+    assert found.vector_index[0] == pytest.approx(100 / 4 * (1 - 0.5 ** (1 / 50)))
+    assert found.abundance[0] == 100 / 4 + 50 / 4
+    for choice in {"where": {"species": "A"}}, {"by": "species"}:
+        with notices() as said:
+            jp.estimate(stream(text), **columns, **choice)
+        assert any("Empty traps have no 'species' (lines 5, 6)" in each for each in said)
+
+
+@pytest.mark.parametrize(("positive", "name"), [(1, "specificity"), (198, "sensitivity"), (8, None)])
+def test_results_that_the_assay_cannot_explain_get_a_notice(positive, name):
+    with notices() as said:
+        jp.estimate({"r": [positive]}, size=10, count=200, result="r", sensitivity=0.9, specificity=0.95)
+    assert [f"Check --{name}" in each for each in said] == [True] * bool(name)
+
+
+def test_options_that_could_be_misread_are_refused():
+    table, columns = {"r": [1], "site": ["a"]}, {"size": 10, "count": 20, "result": "r"}
+    with pytest.raises(jp.InputError, match="separate thousands"):
+        threshold_test(table, null="1/2.000", **columns)
+    with pytest.raises(jp.InputError, match="bayes must be True or False"):
+        jp.estimate(table, bayes="no", **columns)
+    with pytest.raises(TypeError, match=r"pairwise\(\) got an unexpected keyword argument 'method'"):
+        pairwise(table, between="site", method="score", **columns)

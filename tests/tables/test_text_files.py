@@ -200,3 +200,9 @@ def test_files_that_cannot_be_opened(tmp_path):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(InputError, match="Cannot read"):
             rows(path)
+
+
+def test_a_thousands_comma_that_shifts_cells_into_an_empty_last_column():
+    with pytest.raises(InputError, match="Line 3 has 5 cells"):
+        rows("site,size,result,note\nA,20,0,\nB,1,000,1,\n")
+    assert rows("site,week,size,result\nA,1,100,1,\nB,2,200,0,\n") == [(100, 1), (200, 0)]

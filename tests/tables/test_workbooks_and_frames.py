@@ -152,3 +152,8 @@ def test_a_frame_names_rows_by_its_index(gap):
 def test_what_is_not_a_table(source, message):
     with pytest.raises(InputError, match=message):
         rows(source)
+
+
+def test_a_number_that_also_names_a_column_is_refused():
+    with pytest.raises(InputError, match="--size 1 could be one number for all rows or the column"):
+        rows(pd.DataFrame([["a", 50, 1], ["b", 50, 0]]), size=1, result=2)

@@ -13,7 +13,7 @@ from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, inside_jit
 from jaxpool.core.trees import Values, is_traced, namespace
 from jaxpool.inference.exact.convolution import pmf_on_host
-from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of
+from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
 from jaxpool.protocols.pools import Pools
 
 
@@ -88,7 +88,7 @@ class PositivePools:
 
 
 def _pmf(bound: CountProblem, prevalence: Values, *, total: int) -> Values:
-    inside = with_value(prevalence, jnp.clip(prevalence, 1e-300, 1 - 1e-16))
+    inside = off_bounds(prevalence)
     count, exact = bound.at(inside), bound.at(prevalence)
     kind = jnp.searchsorted(jnp.cumsum(count.pools), np.arange(total), side="right")
     # The clipped prevalence only lends its slope to the exact values, which matters on the bounds.

@@ -51,10 +51,9 @@ def exact_sample_size(
     """
     sizes = checks.counts("size", size, smallest=1).ravel()
     null, prevalence = (
-        float(checks.single(n, checks.probability(n, x)))
-        for n, x in (("null", null), ("prevalence", prevalence))
+        checks.number(n, x, strict=False) for n, x in (("null", null), ("prevalence", prevalence))
     )
-    target = float(checks.single("power", checks.probability("power", power, strict=True)))
+    target = checks.number("power", power)
     levels = tail_levels(checks.single("alpha", alpha), alternative)
     if prevalence == null or levels[int(prevalence > null)] == 0:
         raise InputError(
@@ -68,7 +67,7 @@ def exact_sample_size(
     def chances(numbers: Values) -> Values:
         return rejection_chances(design(numbers), null, prevalence, levels, assay)
 
-    first, last = _window(chances, target, randomized)
+    first, last = _window(chances, target, checks.flag("randomized", randomized))
     numbers = np.arange(first, last + 1)
     powers = chances(numbers)[:, int(randomized)]
     enough = np.flatnonzero(powers >= target)[0]

@@ -13,7 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxpool.assay import Assay
-from jaxpool.core.logs import Risk, safe_log
+from jaxpool.core.logs import Risk, safe_log, with_value
 from jaxpool.core.roots import find_root
 from jaxpool.core.trees import Values, pytree, round_up, static
 from jaxpool.inference.request import require_fixed_design, require_pools
@@ -157,6 +157,11 @@ class CountBinder:
 
     def __call__(self, pools: Pools) -> CountProblem:
         return CountProblem(IndependentProblem(pools._tally(self.assay, by_cluster=False)), self.most)
+
+
+def off_bounds(prevalence: Values) -> Values:
+    """Just inside 0 and 1, with its derivatives kept."""
+    return with_value(prevalence, jnp.clip(prevalence, 1e-300, 1 - 1e-16))
 
 
 def design_of(pools: Pools) -> Pools:

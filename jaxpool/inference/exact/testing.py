@@ -9,11 +9,10 @@ import numpy as np
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values, namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report
-from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of
+from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
 from jaxpool.inference.request import ALTERNATIVES
 from jaxpool.protocols.pools import Pools
 
@@ -86,7 +85,7 @@ def exact_test(
     )
     null = checks.probability("null", null)[..., None]
     p_value, observed, critical, weight = map_datasets(
-        _test, bind, pools, null, levels, np.array([0.5 if mid_p else 1.0])
+        _test, bind, pools, null, levels, np.array([0.5 if checks.flag("mid_p", mid_p) else 1.0])
     )
     region = (x[..., side][()] for side in (0, 1) for x in (critical, weight))
     return ExactTest(p_value, observed, *region, alternative, bool(mid_p))  # type: ignore[call-arg]
@@ -109,7 +108,7 @@ def exact_power(
     when the p-value is at most `alpha`, which is lower.
     """
     both = rejection_chances(pools, null, prevalence, tail_levels(alpha, alternative), assay)
-    return both[..., 1 if randomized else 0][()]
+    return both[..., int(checks.flag("randomized", randomized))][()]
 
 
 def rejection_chances(
@@ -121,18 +120,14 @@ def rejection_chances(
     return map_datasets(_power, bind, design_of(pools), null[..., None], prevalence[..., None], levels)
 
 
-def _inside(prevalence: Values) -> Values:
-    return with_value(prevalence, jnp.clip(prevalence, 1e-300, 1 - 1e-16))
-
-
 def _region(bound: CountProblem, null: Values, levels: Values) -> tuple[Values, Values]:
-    count = jax.lax.stop_gradient(bound.at(_inside(null)))
+    count = jax.lax.stop_gradient(bound.at(off_bounds(null)))
     return jax.lax.map(lambda side: count.critical(*side, bound.most), (levels, _SIGNS))  # type: ignore[call-arg]
 
 
 def _test(bound: CountProblem, null: Values, levels: Values, share: Values) -> tuple[Values, ...]:
     observed = bound.observed()
-    tails = jnp.exp(bound.at(_inside(null)).tails(observed, bound.most).beyond(_SIGNS, share))
+    tails = jnp.exp(bound.at(off_bounds(null)).tails(observed, bound.most).beyond(_SIGNS, share))
     p_value = jnp.minimum(jnp.where(levels > 0, tails * levels.sum() / levels, np.inf).min(), 1)
     critical, weight = _region(bound, null, levels)
     return jnp.where(bound.problem.empty(), 1, p_value), observed.astype(int), critical.astype(int), weight
@@ -140,7 +135,7 @@ def _test(bound: CountProblem, null: Values, levels: Values, share: Values) -> t
 
 def _power(bound: CountProblem, null: Values, prevalence: Values, levels: Values) -> Values:
     critical, weight = _region(bound, null, levels)
-    truth = bound.at(_inside(prevalence))
+    truth = bound.at(off_bounds(prevalence))
     tails = jax.vmap(lambda count: truth.tails(count, bound.most))(critical)
     shares = jnp.stack([0 * weight, weight, levels > 0])
     return jnp.minimum(jnp.exp(tails.beyond(_SIGNS, 0.0)).sum() + shares @ jnp.exp(tails.equal), 1)

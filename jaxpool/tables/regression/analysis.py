@@ -15,6 +15,8 @@ from jaxpool.tables.regression.records import Records, Request, read_records
 from jaxpool.tables.regression.result import RegressionFit
 from jaxpool.tables.regression.solution import Specification, solve
 
+_SAMPLING = 1000, 500, 4, 0.95  # the defaults of draws, warmup, chains and target_acceptance
+
 
 @flags_as_keywords()
 def regress(
@@ -84,7 +86,9 @@ def regress(
     """
     parsed, link = parse(formula), checks.choice("link", link, LINKS)
     _check_rows(size, count, pool, individual, retest)
-    _check_route(parsed, cluster, points, bayes, key, prior)
+    _check_route(parsed, cluster, points, checks.flag("bayes", bayes), key, prior)
+    if not bayes and (draws, warmup, chains, target_acceptance) != _SAMPLING:
+        raise InputError("The sampler's options are for the Bayesian route: give --bayes.")
     request = Request(
         formula=parsed,
         result=parsed.result,

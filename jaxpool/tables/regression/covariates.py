@@ -27,6 +27,8 @@ class Encoding:
     spec: Any
     levels: dict[str, list[str]]  # of each column of labels
     decimal: str | None
+    frame: pd.DataFrame
+    matrix: np.ndarray
 
     @property
     def names(self) -> list[str]:
@@ -46,10 +48,25 @@ class Encoding:
             warnings.simplefilter("ignore", RuntimeWarning)
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                return _finite(table, self.spec.get_model_matrix(frame, context={}), self.names)
+                return _finite(table, self._matrix(frame), self.names)
             except DataMismatchWarning as warning:
                 unseen = re.sub(r"np\.\w+\((.*?)\)", r"\1", str(warning).partition("{")[2].rpartition("}")[0])
                 raise InputError(f"The new rows have a level that the fit has not seen: {unseen}.") from None
+
+    def _matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """A term such as `x - x.mean()` looks at the other rows, so it is computed beside the fit's."""
+        if not self.formula.computed:
+            return self.spec.get_model_matrix(frame, context={})
+        both = self.spec.get_model_matrix(pd.concat([self.frame, frame], ignore_index=True), context={})
+        again, new = np.split(np.asarray(both, float), [len(self.frame)])
+        moved = ~(abs(again - self.matrix).max(0) <= 1e-13 * abs(self.matrix).max(0))
+        for column in np.flatnonzero(moved)[:1]:
+            raise InputError(
+                f"The term {quoted(self.names[column])} depends on the other rows, so it would mean "
+                "something else in new ones. Use center(x) or scale(x), which remember the fit's, or write "
+                "the number in."
+            )
+        return new
 
     def _known(self, table: Table, name: str) -> Any:
         column = table.column(name, "The formula").as_labels()
@@ -92,10 +109,10 @@ def encode(table: Table, formula: Formula, decimal: str | None) -> tuple[Encodin
 
         with warnings.catch_warnings(action="error", category=DataMismatchWarning):
             matrix = formula.fixed.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
-        encoding = Encoding(formula, matrix.model_spec, levels, decimal)
-        if not encoding.names:
+        if not (names := list(matrix.model_spec.column_names)):
             raise InputError("The formula has no coefficient to estimate.")
-        return encoding, frame, _finite(table, matrix, encoding.names)
+        covariates = _finite(table, matrix, names)
+        return Encoding(formula, matrix.model_spec, levels, decimal, frame, covariates), frame, covariates
 
 
 def _finite(table: Table, matrix: Any, names: list[str]) -> np.ndarray:
@@ -154,6 +171,8 @@ def _labels(column: Column) -> pd.Categorical:
     codes, labels = read_labels(column)
     texts = [text_of(label) for label in labels]
     digits = sum(bool(re.fullmatch(r"-?\d+([.,]\d+)?", text)) for text in texts)
-    if digits > max(len(texts) / 2, 10) and not isinstance(column.dtype, pd.CategoricalDtype):
+    # Many numbers, or a stray word among a few.
+    doubtful = digits > len(texts) / 2 and (digits > 10 or digits < len(texts))
+    if doubtful and not isinstance(column.dtype, pd.CategoricalDtype):
         notify(f"Column {quoted(column.name)} is text, so each of its {len(texts):,} values is a level.")
     return pd.Categorical.from_codes(codes, texts)

@@ -23,6 +23,11 @@ class Formula(NamedTuple):
     coded: set[str]  # those inside C(...)
     levels: list[tuple[str, ...]]  # the columns that together label each random intercept
 
+    @property
+    def computed(self) -> bool:
+        """Whether any term is Python code."""
+        return any(factor.eval_method.value == "python" for term in self.fixed for factor in term.factors)
+
 
 @contextlib.contextmanager
 def as_input_errors(what: str) -> Iterator[None]:
@@ -48,6 +53,8 @@ def parse(text: Any) -> Formula:
             "with spaces in `backticks`."
         )
     right, levels = _without_random(sides[1])
+    if any(part.strip() == "." for part in _split(right, "+-*:")):
+        raise InputError("The formula must name each covariate, since a dot would take in sizes and ids too.")
     with as_input_errors(f"Cannot read the formula {text!r}"):
         fixed: Any = formulaic.Formula(right)
         factors = [(factor, _columns(factor)) for term in fixed for factor in term.factors]

@@ -1,5 +1,6 @@
 """The Bayesian route, which takes any number of random intercepts."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxpool.bayes.regression import sample
 from jaxpool.errors import InputError
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.request import tail_probability
+from jaxpool.inference.status import Status
 from jaxpool.tables.messages import listed, notify, quoted
 from jaxpool.tables.regression import prediction
 from jaxpool.tables.regression.basis import whitening
@@ -27,12 +29,14 @@ class RegressionPosterior(Displayed):
         samples: A DataFrame of draws, chain after chain: each coefficient, then `sd_` and each level's name.
         coefficients: The posterior medians, a Series.
         sd: The posterior median of each random intercept's standard deviation, a Series.
+        status: A `Status`: converged, or not converged.
         converged: False if a `Notice` said that the draws cannot be trusted.
     """
 
     def __init__(self, records: Records, link: str, samples: pd.DataFrame, chains: int, converged: bool):
         self._encoding, self._link, self._chains = records.encoding, link, chains
         self.samples, self.converged = samples.rename_axis(columns="term"), converged
+        self.status = Status.CONVERGED if converged else Status.NOT_CONVERGED
         medians, self._size = self.samples.median().rename("estimate"), records.matrix.shape[1]
         self.coefficients = medians.iloc[: self._size]
         self.sd = medians.iloc[self._size :].set_axis(list(records.levels))
@@ -98,7 +102,7 @@ def posterior(records: Records, link: str, prior: Any, **sampling: Any) -> Regre
     model = Specification(records, link, None, 25).model(records.matrix @ transform)
     found = sample(model, records.data, levels, [names[i] for i in own], prior, **sampling)
     for complaint in found.complaints:
-        notify(complaint)
+        notify(re.sub(r"whitened coefficients(\[\d+\])?", "a combination of coefficients", complaint))
     samples = pd.DataFrame(
         np.hstack([found.coefficients @ transform.T, found.sds]), columns=[*names, *levels]
     )

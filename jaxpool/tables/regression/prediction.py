@@ -55,7 +55,7 @@ def new_rows(encoding: Encoding, source: Any) -> tuple[np.ndarray, pd.Index]:
         )
     if not encoding.formula.columns and isinstance(source, pd.DataFrame):
         return np.ones((len(source), 1)), source.index
-    table = read_table(source, encoding.formula.columns)
+    table = read_table(source, encoding.formula.columns, every=not encoding.formula.columns)
     if not len(table):
         raise InputError("There are no rows to predict.")
     whole = isinstance(source, pd.DataFrame) and len(source) == len(table)

@@ -10,13 +10,15 @@ from jaxpool.assay import Assay
 from jaxpool.errors import InputError
 from jaxpool.protocols.pools import Pools
 from jaxpool.protocols.retests import Retests
+from jaxpool.tables.batches import examples
 from jaxpool.tables.labels import as_list, read_labels
 from jaxpool.tables.messages import quoted
 from jaxpool.tables.numbers import constant, is_missing, read_numbers
+from jaxpool.tables.reading import Reading
 from jaxpool.tables.regression.covariates import Encoding, encode
 from jaxpool.tables.regression.formula import Formula
 from jaxpool.tables.results import declared_words, read_results
-from jaxpool.tables.survey import Reading, Survey, read_survey
+from jaxpool.tables.survey import read_survey
 from jaxpool.tables.table import Table, text_of
 
 
@@ -30,6 +32,14 @@ class Request(Reading):
     retest: Any = None
     sensitivity: Any = 1.0
     specificity: Any = 1.0
+
+    def check_choice(self, table: Table, chosen: np.ndarray) -> None:
+        if self.pool is not None:
+            rule = (
+                "--where leaves this row out, but keeps others of its pool. Make that column a covariate "
+                "instead."
+            )
+            _check_whole_pools(table, self.pool, chosen, rule)
 
     def named(self) -> list[tuple[str, Any]]:
         pairs = [("The formula" if flag == "--result" else flag, name) for flag, name in super().named()]
@@ -82,9 +92,12 @@ def _is_name(value: Any) -> bool:
 
 def read_records(source: Any, request: Request) -> Records:
     survey = read_survey(source, request)
-    if request.pool is not None:
-        _check_partly_tested(survey, request)
     tested = survey.count > 0
+    if request.pool is not None:
+        rule = (
+            "That pool's rows disagree on its result: this one has none. Give every member the pool's result."
+        )
+        _check_whole_pools(survey.table, request.pool, tested, rule)
     table, positive = survey.table.take(tested), survey.positive[tested]
     encoding, frame, matrix = encode(table, request.formula, request.decimal)
     paths = request.formula.levels or [(request.cluster,)] * (request.cluster is not None)
@@ -111,9 +124,9 @@ def read_records(source: Any, request: Request) -> Records:
         )
         twice = pd.Series(test * len(people) + unit).duplicated().to_numpy()
         table.refuse(twice, table.column(request.individual, "--individual"), "It is in that pool twice.")
-        example = _first(unit)
+        example = examples(unit)
         frame, matrix, places = frame.iloc[example], matrix[example], places.take(example)
-    first = _first(test)
+    first = examples(test)
     result = positive[first]
     if request.retest is not None:
         again, outcome = _retests(table, request)
@@ -133,12 +146,6 @@ def read_records(source: Any, request: Request) -> Records:
 
 def _only(levels: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
     return next(iter(levels.values()))[rows] if len(levels) == 1 else None
-
-
-def _first(codes: np.ndarray) -> np.ndarray:
-    first = np.zeros(codes.max() + 1, int)
-    first[codes[::-1]] = np.arange(len(codes))[::-1]
-    return first
 
 
 def _ids(table: Table, name: Any, flag: str) -> tuple[np.ndarray, pd.Index]:
@@ -179,7 +186,7 @@ def _accuracy(table: Table, request: Request, name: str) -> Any:
 def _check_agreement(
     table: Table, codes: np.ndarray, labels: pd.Index, noun: str, values: dict[str, Any]
 ) -> None:
-    first = _first(codes)[codes]
+    first = examples(codes)[codes]
     for what, column in values.items():
         for row in np.flatnonzero(column != column[first])[:1] if np.ndim(column) else ():
             raise InputError(
@@ -189,15 +196,12 @@ def _check_agreement(
             )
 
 
-def _check_partly_tested(survey: Survey, request: Request) -> None:
+def _check_whole_pools(table: Table, pool: Any, kept: np.ndarray, rule: str) -> None:
     """Leaving out one member would make the pool look smaller than it was."""
-    table, tested = survey.table, survey.count > 0
-    if tested.all():
-        return
-    column = table.column(request.pool, "--pool")
-    codes = read_labels(column)[0]
-    rule = "That pool's rows disagree on its result: this one has none. Give every member the pool's result."
-    table.refuse(~tested & np.isin(codes, codes[tested]), column, rule)
+    if not kept.all():
+        column = table.column(pool, "--pool")
+        codes = read_labels(column)[0]
+        table.refuse(~kept & np.isin(codes, codes[kept]), column, rule)
 
 
 def _retests(table: Table, request: Request) -> tuple[np.ndarray, np.ndarray]:

@@ -137,3 +137,8 @@ def test_sample_size_allows_for_the_sawtooth(null, prevalence, alternative):
 def test_impossible_sample_size():
     with pytest.raises(jp.InputError, match="No number of pools"):
         jp.exact_sample_size(size=10, null=0.01, prevalence=0.02, alternative="less")
+
+
+def test_text_is_not_taken_for_true():
+    with pytest.raises(jp.InputError, match="mid_p must be True or False"):
+        jp.exact_test(jp.Pools(5, 4, 1), null=0.1, mid_p="no")

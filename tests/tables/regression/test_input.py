@@ -85,3 +85,40 @@ def test_names_and_cells_are_not_code(tmp_path, monkeypatch):
         assert f"Region[T.{code}]" in fit.coefficients
         assert len(fit.predict(frame)) == 360
     assert not list(tmp_path.iterdir())
+
+
+def test_a_term_that_depends_on_other_rows_is_never_recomputed_on_new_ones():
+    frame, new = survey(), {"Year": [2020]}
+    expected = jp.regress("Result ~ Year", frame, size="Size").predict(new).to_numpy()
+    for term in "center(Year)", "I(Year - 2019)", "I(Year - Year.min())":
+        found = jp.regress(f"Result ~ {term}", frame, size="Size").predict(new)
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    with pytest.raises(jp.InputError, match="depends on the other rows"):
+        jp.regress("Result ~ I(Year - Year.mean())", frame, size="Size").predict(new)
+
+
+def test_choosing_rows_never_splits_a_pool():
+    people = {"result": [1, 1, 0, 0], "pool": [1, 1, 2, 2], "sex": ["F", "M", "F", "F"]}
+    with pytest.raises(jp.InputError, match="keeps others of its pool"):
+        jp.regress("result ~ 1", people, pool="pool", where={"sex": "F"})
+
+
+def test_an_intercept_predicts_each_row_of_a_file(tmp_path):
+    (tmp_path / "new.csv").write_text("site,year\na,1\nb,2\n")
+    fit = jp.regress("Result ~ 1", {"Result": [3]}, size=5, count=24)
+    assert fit.predict(tmp_path / "new.csv").prevalence.tolist() == pytest.approx([1 - (21 / 24) ** 0.2] * 2)
+
+
+def test_a_stray_word_among_numbers_in_a_frame_gets_a_notice():
+    frame = survey().assign(Age=np.resize(["0", "1", "2", "3", "unknown"], 360))
+    with pytest.warns(jp.Notice, match="'Age' is text"):
+        jp.regress("Result ~ Age", frame, size="Size")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [("Result ~ .", {}, "name each covariate"), ("Result ~ Year", {"draws": 10}, "give --bayes")],
+)
+def test_requests_that_cannot_be_met(formula, options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.regress(formula, survey(), size="Size", **options)
