@@ -1,7 +1,9 @@
 """Descriptions of objects that change whenever results could, and not with the library's version."""
 
+import collections
 import dataclasses
 import datetime
+import dis
 import functools
 import hashlib
 import inspect
@@ -23,6 +25,8 @@ from jaxpool.models.custom import CustomModel
 from jaxpool.protocols.arrays import Arrays
 from jaxpool.protocols.pools import Pools
 from jaxpool.protocols.retests import Retests
+
+_LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 
 
 def digest(value: Any) -> str:
@@ -86,11 +90,19 @@ class Describer:
             return value.__name__
         if hasattr(value, "to_numpy"):  # a data frame or a series
             return [list(getattr(value, name, ())) for name in ("columns", "index")] + [value.to_numpy()]
-        if callable(value) and isinstance(function := inspect.unwrap(value), types.FunctionType):
-            return _function_contents(function)
+        if isinstance(value, property | functools.cached_property):
+            return value.fget if isinstance(value, property) else value.func
+        if isinstance(value, types.FunctionType) and _is_users(value.__globals__.get("__name__", "__main__")):
+            return _function_contents(value)
+        if hasattr(value, "__wrapped__") and not _is_users(type(value).__module__):  # as by `jit`
+            return value.__wrapped__
+        if isinstance(value, types.FunctionType):  # a library's is known by its name
+            return [(value.__module__ or "").partition(".")[0], value.__name__]
         if _is_users(type(value).__module__):
             slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
-            return [type(value), getattr(value, "__dict__", slots)]
+            state = getattr(value, "__dict__", slots).items()
+            kind, cached = type(value), functools.cached_property
+            return [kind, {name: x for name, x in state if not isinstance(getattr(kind, name, None), cached)}]
         if dataclasses.is_dataclass(value):
             # Fields at their defaults are left out, so that more can be added.
             given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
@@ -99,6 +111,8 @@ class Describer:
                 for field, x in given
                 if not (isinstance(x, str | float | None) and x == field.default)
             }
+        if isinstance(value, collections.deque):
+            return list(value)
         if isinstance(value, bytes | range | numbers.Number | os.PathLike | datetime.date):
             return str(value)
         public = {name: x for name, x in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
@@ -115,10 +129,7 @@ def _is_users(module: str) -> bool:
 
 
 def _function_contents(function: types.FunctionType) -> Any:
-    """Its code, and the values that it reads from outside. A library's function is known by its name."""
-    package = (function.__module__ or "").partition(".")[0]
-    if package in ("jaxpool", "jax", "numpy", "scipy") or "site-packages" in function.__code__.co_filename:
-        return [package, function.__name__]
+    """Its code, and the values that it reads from outside."""
     codes = _nested(function.__code__)
     names = [name for code in codes for name in code.co_names]
     constants = [x for code in codes for x in code.co_consts if isinstance(x, int | float | str)]
@@ -126,8 +137,8 @@ def _function_contents(function: types.FunctionType) -> Any:
         text = "".join(inspect.getsource(function).split())
     except OSError:  # typed at a prompt
         text = "".join(code.co_code.hex() for code in codes) + repr((names, constants))
-    outside = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    outside = {name: _used_of(value, names) for name, value in outside.items()}
+    loaded = {x.argval for code in codes for x in dis.get_instructions(code) if x.opname in _LOADS}
+    outside = {name: _used_of(value, names) for name, value in function.__globals__.items() if name in loaded}
     cells = [_used_of(cell.cell_contents, names) for cell in function.__closure__ or ()]
     return [text, outside, cells, function.__defaults__, function.__kwdefaults__]
 

@@ -17,7 +17,7 @@ from jaxpool.tables import limits
 from jaxpool.tables.header import SEARCHED_ROWS, Header, Row, find_header, mention_rows_above
 from jaxpool.tables.messages import listed, notify, plural
 from jaxpool.tables.numbers import shown_decimal
-from jaxpool.tables.summaries import may_mark_total
+from jaxpool.tables.summaries import marks_total, may_mark_total
 from jaxpool.tables.table import Column, Table, key_of
 
 _DELIMITERS = ",;\t|"
@@ -174,15 +174,14 @@ def _collect(
 ) -> tuple[dict[int, Column], tuple[Column, ...], np.ndarray]:
     """The kept columns, what may mark a total in the others, and the line numbers."""
     others = [i for i in range(len(header.names)) if i not in kept]
-    marks = collections.defaultdict[int, dict[int, str]](dict)
+    marks = collections.defaultdict[int, _Marks](_Marks)
     seen = [collections.defaultdict[str, int](itertools.count().__next__) for _ in kept]
     codes, lines = [array.array("i") for _ in kept], array.array("i")
     for numbers, rows in chunks:
         if others and may_mark_total("".join(map("".join, rows))):
             for position in others:
-                cells = list(map(operator.itemgetter(position), rows))
-                if found := {cell for cell in set(cells) if may_mark_total(cell)}:
-                    marks[position].update((i, x) for i, x in enumerate(cells, len(lines)) if x in found)
+                if may_mark_total("".join(cells := list(map(operator.itemgetter(position), rows)))):
+                    marks[position].add(len(lines), cells)
         lines.extend(numbers)
         for position, known, column in zip(kept, seen, codes, strict=True):
             column.fromlist(list(map(known.__getitem__, map(operator.itemgetter(position), rows))))
@@ -191,11 +190,24 @@ def _collect(
         position: Column(header.names[position], list(known), np.asarray(found))
         for position, known, found in zip(kept, seen, codes, strict=True)
     }
-    unread = tuple(_sparse(header.names[i], cells, len(lines)) for i, cells in marks.items())
+    unread = tuple(found.column(header.names[i], len(lines)) for i, found in marks.items())
     return columns, unread, np.asarray(lines)
 
 
-def _sparse(name: str, cells: dict[int, str], rows: int) -> Column:
-    known, codes = {"": 0}, np.zeros(rows, np.int32)
-    codes[list(cells)] = [known.setdefault(cell, len(known)) for cell in cells.values()]
-    return Column(name, list(known), codes)
+class _Marks:
+    """The cells of a column that may mark a total. Its others are left empty, which saves their memory."""
+
+    def __init__(self) -> None:
+        self.known = {"": 0}
+        self.parts: list[tuple[int, np.ndarray]] = []
+
+    def add(self, start: int, cells: list[str]) -> None:
+        for cell in filter(marks_total, set(cells).difference(self.known)):
+            self.known[cell] = len(self.known)
+        self.parts.append((start, np.array([self.known.get(cell, 0) for cell in cells], np.int32)))
+
+    def column(self, name: str, rows: int) -> Column:
+        codes = np.zeros(rows, np.int32)
+        for start, part in self.parts:
+            codes[start : start + len(part)] = part
+        return Column(name, list(self.known), codes)

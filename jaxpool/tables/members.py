@@ -21,7 +21,7 @@ from jaxpool.tables.survey import Survey
 from jaxpool.tables.table import Column, Table, key_of
 
 _SEPARATOR = re.compile(r"[;,|\n]")
-_RANGE = re.compile(r"([1-9]\d*|0) ?(?:-|\u2013|:|\.\.|to) ?([1-9]\d*)")
+_RANGE = re.compile(r"((?:.*\D)??)(\d{1,15}) ?(?:-|\u2013|:|\.\.|to) ?\1(\d{1,15})")
 # One mark at a time, since the ids themselves may hold another.
 _JOINS = [re.compile(x) for x in (r"[+&]| and ", "/", " ", r"[-\u2013]", r":|\.\.| to ")]
 _LARGEST_BATCH = 2**22  # groups times the tests of the design that they share
@@ -34,11 +34,12 @@ def read_members(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
     lists = [_ids(cell, spaces) for cell in column.cells]
     known = collections.Counter(member for ids in lists for member in set(ids))
     single = all(len(ids) < 2 for ids in lists)
+    numbered = single or any(map(str.isdecimal, known))
     # In "Bat 1" and "Bat 2" the space is part of the id.
     prefixes = {x for x, n in known.items() if spaces and n == sum(map(bool, lists)) > 1 and x.isalpha()}
     faults = {
         "A member is listed twice.": lambda ids: len(set(ids)) < len(ids),
-        f"That could be a range or one id. {_HOW}": lambda ids: any(_is_range(x, known, single) for x in ids),
+        f"That could be a range or one id. {_HOW}": lambda ids: any(_is_range(x, numbered) for x in ids),
         f"That holds the ids of other tests, but would be read as one id. {_HOW}": lambda ids: any(
             _joins_ids(x, known) for x in ids
         ),
@@ -82,11 +83,12 @@ def _mention_doubts(column: Column, known: Any, single: bool) -> None:
             return
 
 
-def _is_range(member: str, known: Any, single: bool) -> bool:
+def _is_range(member: str, numbered: bool) -> bool:
     ends = _RANGE.fullmatch(member)
-    return (
-        ends is not None and int(ends[1]) < int(ends[2]) and (single or ends[1] in known or ends[2] in known)
-    )
+    if ends is None or int(ends[2]) >= int(ends[3]):
+        return False
+    # 4-10 can be an id, as of person 10 in house 4, but not among ids that are plain numbers.
+    return bool(ends[1]) or (numbered and not ends[3].startswith("0"))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jaxpool.tables.labels import as_list
 from jaxpool.tables.messages import did_you_mean, notify, quoted
 from jaxpool.tables.numbers import constant, is_missing, read_numbers
 from jaxpool.tables.sources import read_table
+from jaxpool.tables.summaries import Summed
 from jaxpool.tables.table import Table, likely_column, positions
 
 
@@ -96,7 +97,9 @@ class Reading:
 
 def open_table(source: Any, reading: Reading) -> Table:
     named = reading.named()
-    table = read_table(source, [name for _, name in named], sheet=reading.sheet, encoding=reading.encoding)
+    summed = Summed(reading.result, [name for flag, name in named if flag in ("--size", "--count")])
+    wanted = [name for _, name in named]
+    table = read_table(source, wanted, sheet=reading.sheet, encoding=reading.encoding, summed=summed)
     required = {
         "--size": ("the column of pool sizes, or one size for all", reading.members or reading.size),
         "--result": ("the column of test results", reading.result),

@@ -14,8 +14,8 @@ from jaxpool.tables.table import Column, Table, key_of
 WORDS = dict.fromkeys(("true", "t", "yes", "y", "+", "positive", "pos", "detected", "confirmed"), 1.0)
 WORDS |= dict.fromkeys(("false", "f", "no", "n", "-", "negative", "neg", "not detected"), 0.0)
 # Beside other words a letter has other senses: F for failed, T for trace, N for not tested.
-_NOT_BESIDE = dict.fromkeys("tf", WORDS.keys() - {"t", "f", "true", "false"})
-_NOT_BESIDE["n"] = {"false", "-", "negative", "neg", "not detected"}
+_NOT_BESIDE = dict.fromkeys("tf", {"0", "1", *WORDS} - {"t", "f", "true", "false"})
+_NOT_BESIDE["n"] = {"0", "false", "-", "negative", "neg", "not detected"}
 _MEANINGS = {"positive": 1.0, "negative": 0.0, "ignore": np.nan}
 
 

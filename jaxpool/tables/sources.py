@@ -15,7 +15,7 @@ from jaxpool.tables import limits
 from jaxpool.tables.decoding import to_utf8
 from jaxpool.tables.delimited import read_delimited
 from jaxpool.tables.header import Header
-from jaxpool.tables.summaries import without_summaries
+from jaxpool.tables.summaries import Summed, without_summaries
 from jaxpool.tables.table import Column, Table, text_of
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -29,6 +29,7 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     every: bool = False,
+    summed: Summed | None = None,
 ) -> Table:
     """The columns named in `wanted`, which also show where the header is, or `every` column.
 
@@ -37,20 +38,20 @@ def read_table(
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         if sheet is not None or encoding is not None:
             raise InputError("--sheet and --encoding are for files, but this is a data frame.")
-        return without_summaries(_from_frame(source, wanted, every))
+        return without_summaries(_from_frame(source, wanted, every), summed)
     data = _load(source)
     if isinstance(data, str):
         data, encoding = data.encode(errors="replace"), "utf-8"
     if data.startswith(_WORKBOOKS):
         from jaxpool.tables.workbooks import read_workbook
 
-        return without_summaries(read_workbook(data, wanted, every, sheet))
+        return without_summaries(read_workbook(data, wanted, every, sheet), summed)
     for start, kind in _OTHERS.items():
         if data.startswith(start):
             raise InputError(f"The file is {kind}. Give a CSV, TSV, xlsx, xls or ods file.")
     if sheet is not None:
         raise InputError("--sheet is for workbooks, but this is a text file.")
-    return without_summaries(read_delimited(to_utf8(data, encoding), wanted, every))
+    return without_summaries(read_delimited(to_utf8(data, encoding), wanted, every), summed)
 
 
 def _load(source: Any) -> bytes | str:

@@ -26,7 +26,9 @@ def vector_index(survey: Survey, reading: Reading, method: Any, found: Columns) 
         parts, owner = _by_species(survey, reading.species)
         groups = group_data(parts, method.model.assay, method.interval)
         found = map_batches(method, groups.batches(), len(owner))
-        found["status"] = reports.review(parts.labels, groups, found, method.advice)
+        # A species that was not caught is no fault.
+        caught_or_not = dataclasses.replace(groups, pools=np.maximum(groups.pools, 1))
+        found["status"] = reports.review(parts.labels, caught_or_not, found, method.advice)
     abundance, sound = _abundance(parts, reading, owner), found["status"] <= Status.BOUNDARY
 
     def total(values: np.ndarray, power: int = 1) -> np.ndarray:

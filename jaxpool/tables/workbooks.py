@@ -14,7 +14,7 @@ from jaxpool.errors import InputError
 from jaxpool.tables import limits
 from jaxpool.tables.header import SEARCHED_ROWS, Header, Row, find_header, mention_rows_above
 from jaxpool.tables.messages import closest, did_you_mean, listed, notify, quoted
-from jaxpool.tables.summaries import may_mark_total
+from jaxpool.tables.summaries import marks_total
 from jaxpool.tables.table import Column, Table, key_of, positions, text_of
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
@@ -42,7 +42,7 @@ def read_workbook(data: bytes, wanted: Sequence[str], every: bool, sheet: str | 
     lines = np.array([line for line, _ in body], int)
     merged = sheets[name].merged_cell_ranges or []
     columns = {i: _column(header.names[i], i, body, lines, merged) for i in header.kept(wanted, every)}
-    marked = {i for _, cells in body for i, x in enumerate(cells) if isinstance(x, str) and may_mark_total(x)}
+    marked = {i for _, cells in body for i, x in enumerate(cells) if marks_total(x)}
     unread = tuple(_column(header.names[i], i, body, lines, merged) for i in marked - columns.keys())
     return Table(header.names, columns, lines, unread=unread)
 

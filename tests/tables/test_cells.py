@@ -205,4 +205,6 @@ def test_periods_start_where_those_of_pandas_do(period, frequency):
 def test_a_letter_beside_whole_words_is_not_taken_for_a_result(letter):
     with pytest.raises(InputError, match=f"unknown meaning: '{letter}'"):
         results("Positive", "Negative", letter)
+    with pytest.raises(InputError, match=f"unknown meaning: '{letter}'"):
+        results("1", "0", letter)
     assert results("Positive", "Negative", letter, negative=letter) == [1, 0, 0]

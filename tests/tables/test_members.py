@@ -102,7 +102,7 @@ def test_a_retest_in_another_period_is_mentioned():
 @pytest.mark.parametrize("pool", ["S1-S3", "S1+S2+S3", "S1/S2/S3", "S1 S2 S3", "S1 to S3", "S1 & S2"])
 def test_a_pool_is_never_read_as_one_individual(pool):
     tests = {"ids": [pool, "S1", "S2", "S3", "S4;S5"], "result": [1, 0, 1, 0, 0]}
-    with pytest.raises(jp.InputError, match="would be read as one id"):
+    with pytest.raises(jp.InputError, match="List every member's id"):
         jp.estimate(tests, members="ids", result="result")
 
 
@@ -113,3 +113,14 @@ def test_a_pool_is_never_read_as_one_individual(pool):
 def test_doubtful_ids_get_a_notice(ids, notice):
     with pytest.warns(jp.Notice, match=notice):
         read_survey({"ids": ids, "result": [1, 0, 1]}, Reading(members="ids", result="result"))
+
+
+@pytest.mark.parametrize("ids", [["S1;S2", "S4-S10"], ["1;2", "4-10"], ["lab 1;lab 2", "lab 04 to lab 10"]])
+def test_a_range_is_refused_even_if_its_ends_were_not_retested(ids):
+    with pytest.raises(jp.InputError, match="could be a range"):
+        jp.estimate({"ids": ids, "result": [1, 0]}, members="ids", result="result")
+
+
+def test_ids_with_a_dash_are_no_range():
+    tests = {"ids": ["4-10;4-11", "H4-1;H4-2", "2024-001;2024-002"], "result": [1, 0, 0]}
+    assert read_survey(tests, Reading(members="ids", result="result")).size.tolist() == [2, 2, 2]

@@ -51,3 +51,27 @@ def test_a_short_table_whose_last_row_adds_up():
         assert len(rows(text.format("All"), count="count")) == 2
     with pytest.warns(Notice, match="line 4 as data, though it sums the others"):
         assert len(rows(text.format(""), count="count")) == 3
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("label", ["Total", "Sum", "All", "Total (all sites)"])
+def test_a_subtotal_for_each_year(form, label):
+    year = [["A", 10, 1], ["B", 15, 0], [label, 25, 1]]
+    table = [["year", *DATA[0][1:]], *([number, *row] for number in (2023, 2024) for row in year)]
+    with pytest.warns(Notice, match="Left out .* holding totals"):
+        assert rows(FORMS[form](table)) == [(10, 1), (15, 0)] * 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,size,result,note\n1,50,0,\n2,50,1,total RNA again\n3,50,0,\n",
+        "id,size,result,note\n1,50,0,\n2,50,0,total RNA again\n3,50,0,\n",
+        "id,size,result,note\n1,10,0,\n2,20,0,\n3,40,0,total RNA again\n",
+        "id,size,result,note\n1,10,neg,\n2,20,neg,\n3,30,pos,total\n",
+        "diagnosis,size,result\nAML,10,0\nALL,10,0\nCML,10,1\n",
+    ],
+)
+def test_a_real_pool_is_not_lost_to_a_chance_match(text):
+    with notices():
+        assert len(rows(text)) == 3

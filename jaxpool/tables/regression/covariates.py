@@ -154,7 +154,7 @@ def _read(table: Table, name: str, decimal: str | None, coded: bool) -> Any:
         used = [column.cells[code] for code in np.flatnonzero(column.occurrences())]
         declared = isinstance(column.dtype, pd.CategoricalDtype)
         if declared or (column.dtype is not None and all(isinstance(cell, str) for cell in used)):
-            return _labels(column)
+            return _labels(column, coded)
     values = _numbers(table, column, decimal)
     words = np.isnan(values)
     if _typed(column):
@@ -163,16 +163,16 @@ def _read(table: Table, name: str, decimal: str | None, coded: bool) -> Any:
         if words.mean() < 0.5 and not coded:
             rule = f"Most of the column is numbers. Correct the cell, or write C({name}) if they are labels."
             table.refuse(words, column, rule)
-        return _labels(column)
+        return _labels(column, coded)
     return _whole(values) if coded else values
 
 
-def _labels(column: Column) -> pd.Categorical:
+def _labels(column: Column, coded: bool) -> pd.Categorical:
     codes, labels = read_labels(column)
     texts = [text_of(label) for label in labels]
     digits = sum(bool(re.fullmatch(r"-?\d+([.,]\d+)?", text)) for text in texts)
     # Many numbers, or a stray word among a few.
     doubtful = digits > len(texts) / 2 and (digits > 10 or digits < len(texts))
-    if doubtful and not isinstance(column.dtype, pd.CategoricalDtype):
+    if doubtful and not coded and not isinstance(column.dtype, pd.CategoricalDtype):
         notify(f"Column {quoted(column.name)} is text, so each of its {len(texts):,} values is a level.")
     return pd.Categorical.from_codes(codes, texts)

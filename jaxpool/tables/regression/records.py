@@ -36,8 +36,9 @@ class Request(Reading):
     def check_choice(self, table: Table, chosen: np.ndarray) -> None:
         if self.pool is not None:
             rule = (
-                "--where leaves this row out, but keeps others of its pool. Make that column a covariate "
-                "instead."
+                "--where leaves this row out, but keeps others of its pool. If they were tested together, "
+                "make that column a covariate instead. If the id is used again for another pool, give each "
+                "its own."
             )
             _check_whole_pools(table, self.pool, chosen, rule)
 
