@@ -53,7 +53,7 @@ _odds.defjvps(lambda tangent, odds, _: odds * (1 + odds) * tangent)
 @jax.custom_jvp
 def log_complement(log_probability: Values) -> Values:
     """The log of one minus the probability. One exponential serves it and all its derivatives."""
-    return jnp.where(log_probability >= 0, LOG_ZERO, -elementary.log(1 + _odds(log_probability)))
+    return jnp.where(log_probability >= 0, LOG_ZERO, -elementary.log1p(_odds(log_probability)))
 
 
 log_complement.defjvps(lambda tangent, _, log_probability: -_odds(log_probability) * tangent)

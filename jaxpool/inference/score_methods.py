@@ -75,7 +75,7 @@ class ScoreProblem:
         grid = jnp.linspace(*box.limits(), _GRID)[:, 0]
         grid = jnp.where(sign > 0, grid, grid[::-1])
         values = jax.vmap(function)(jnp.append(grid, start))
-        ahead = sign * (grid - start) > 0
+        ahead = sign * (grid - start) > 1e-6  # a start on a bound can be a rounding error short of it
         path, heights = jnp.where(ahead, grid, start), jnp.where(ahead, values[:-1], values[-1])
         rises = (heights[:-1] <= 0) & (heights[1:] > 0)
         at = jnp.argmax(rises)

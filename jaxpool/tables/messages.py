@@ -14,7 +14,7 @@ from jaxpool.errors import InputError, Notice
 def notify(message: str) -> None:
     """Warn at the caller's line, since Python shows a warning once for each place."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxpool.", "contextlib")):
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxpool.", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, Notice, stacklevel=level)
 

@@ -19,7 +19,7 @@ def test_log_complement_and_its_derivative_rules(x64):
         odds = [1 / mpmath.expm1(-mpmath.mpf(x)) for x in points.tolist()]
         expected = [[float(y) for y in (-mpmath.log1p(x), -x, -x * (1 + x))] for x in odds]
     values, slopes, curvatures = zip(*expected, strict=True)
-    assert_allclose(log_complement(points), values, rtol=1e-15, atol=3e-16)
+    assert_allclose(log_complement(points), values, rtol=1e-15)
     assert_allclose(jax.vmap(jax.grad(log_complement))(points), slopes, rtol=1e-14)
     assert_allclose(jax.vmap(jax.hessian(log_complement))(points), curvatures, rtol=1e-14)
     plain = jax.vmap(jax.hessian(lambda x: jnp.log(1 - jnp.exp(x))))(points[2:4])

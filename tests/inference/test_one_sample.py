@@ -239,3 +239,22 @@ def test_first_order_bias():
 def test_a_method_that_does_not_apply_names_one_that_does(model, method, instead):
     with pytest.raises(jp.InputError, match=instead):
         jp.interval(model, jp.Pools([5, 10, 20], 100, 3), method=method)
+
+
+@pytest.mark.parametrize("method", ["score", "skew-score", "bc-skew-score"])
+def test_score_limits_exist_for_every_design_whose_pools_all_agree(method):
+    size, count = (x.reshape(-1, 1) for x in np.meshgrid(np.arange(1, 51), np.arange(1, 41)))
+    low, high = (jp.interval(MODEL, jp.Pools(size, count, x), method=method) for x in (0 * count, count))
+    assert (low.status == jp.Status.BOUNDARY).all()
+    assert (high.status == jp.Status.BOUNDARY).all()
+    assert (high.upper == 1).all()
+    if method == "score":
+        share = Z**2 / (count + Z**2)
+        assert_allclose(high.lower, (1 - share ** (1 / size)).ravel(), rtol=1e-8)
+        assert_allclose(low.upper, (1 - (1 - share) ** (1 / size)).ravel(), rtol=1e-8)
+
+
+def test_a_share_of_positives_equal_to_the_sensitivity_gives_one():
+    fit = jp.fit(jp.Independent(jp.Assay(0.95, 0.99)), jp.Pools(np.arange(1, 51)[:, None], 20, 19))
+    assert (fit.params["prevalence"] == 1).all()
+    assert (fit.status == jp.Status.BOUNDARY).all()

@@ -62,6 +62,8 @@ class Regression(Model):
     [-4.553   1.2194]
     """
 
+    _typical: Values = None  # the rows that set the solver's scale, if not all
+
     def __init__(
         self,
         covariates: Any,
@@ -145,6 +147,9 @@ class Regression(Model):
         if self.clustering == "beta":
             self._check_shared(shape.cluster[cell])
         cells = Cells.of(covariates, offset, cell, weight, shape.cluster, self.link)
+        if self._typical is not None:
+            usual = abs(self.covariates[self._typical]).max(0, keepdims=True)
+            cells = dataclasses.replace(cells, scale=np.maximum(usual, 1e-9 * cells.scale))
         if not is_traced(cells):
             self._planned = design, cells, shape
         return cells, shape

@@ -6,6 +6,7 @@ from jaxpool.errors import InputError
 from jaxpool.tables.messages import listed, quoted
 
 _COLLINEAR = 1e-10  # the share of a column's length that the earlier ones leave unexplained
+_FAR = 1e4  # times the usual distance from the median
 
 
 def whitening(matrix: np.ndarray, names: list[str]) -> np.ndarray:
@@ -30,6 +31,17 @@ def whitening(matrix: np.ndarray, names: list[str]) -> np.ndarray:
             "so their effects cannot be told apart. Leave one out of the formula."
         )
     return np.linalg.inv(triangle) * np.sign(np.diagonal(triangle))[None, :] * np.sqrt(rows)
+
+
+def outliers(matrix: np.ndarray) -> np.ndarray:
+    """Entries so far from the rest of their column that those would look constant beside them."""
+    far = np.zeros(matrix.shape, bool)
+    for column, found in zip(matrix.T, far.T, strict=True):
+        distinct = np.unique(column)
+        centre = np.median(distinct)
+        distance = abs(column - centre)
+        found[:] = distance > _FAR * np.median(abs(distinct - centre))
+    return far
 
 
 def starting_with(direction: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From a table's rows to tests, their members, and the covariates of each."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from jaxpool.protocols.pools import Pools
 from jaxpool.protocols.retests import Retests
 from jaxpool.tables.batches import examples
 from jaxpool.tables.labels import as_list, read_labels
-from jaxpool.tables.messages import quoted
+from jaxpool.tables.messages import notify, quoted
 from jaxpool.tables.numbers import constant, is_missing, read_numbers
 from jaxpool.tables.reading import Reading
+from jaxpool.tables.regression.basis import outliers
 from jaxpool.tables.regression.covariates import Encoding, encode
 from jaxpool.tables.regression.formula import Formula
 from jaxpool.tables.results import declared_words, read_results
@@ -75,6 +77,20 @@ class Records:
         if isinstance(self.data, Pools):
             return self.data.positive, self.data.count
         return self.data.result, np.ones(len(self.tests), int)
+
+    @functools.cached_property
+    def typical(self) -> Any:
+        """The units that should set the covariates' scale, where a few far values must not."""
+        far = outliers(self.matrix)
+        if not far.any():
+            return None
+        column = int(far.any(0).argmax())
+        notify(
+            f"The term {quoted(self.encoding.names[column])} is {self.matrix[far[:, column], column][0]:g} "
+            f"in {self.places.locate(far[:, column])}, far from its other values. Check that this is no code "
+            "for a missing value."
+        )
+        return ~far.any(1)
 
     def by_test(self, values: np.ndarray) -> np.ndarray:
         """The sum over the individuals of one pool."""

@@ -1,10 +1,12 @@
 """The maximum-likelihood fit, in whitened coordinates, and what it says about any linear combination."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
+from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import fisher_information, score
 from jaxpool.inference.fitting import fit
 from jaxpool.inference.status import Status
@@ -32,7 +34,9 @@ class Specification:
     def model(self, covariates: np.ndarray, offset: Any = None) -> Regression:
         records = self.records
         options: dict[str, Any] = {"link": self.link, "clustering": self.clustering, "points": self.points}
-        return Regression(covariates, assay=records.assay, pool=records.pool, offset=offset, **options)
+        model = Regression(covariates, assay=records.assay, pool=records.pool, offset=offset, **options)
+        model._typical = records.typical
+        return model
 
     def highest(self, covariates: np.ndarray, offset: Any = None) -> float:
         """The log-likelihood's supremum, or NaN. Columns of 0 pad the model, so that it compiles once."""
@@ -79,6 +83,9 @@ def solve(specification: Specification, *, refine: bool) -> Solution:
     """With `refine`, the quadrature's points are doubled until they are enough."""
     records = specification.records
     transform = whitening(records.matrix, records.encoding.names)
+    if records.typical is not None:
+        with contextlib.suppress(InputError):  # some coefficient rests on the far rows alone
+            transform = whitening(records.matrix[records.typical], records.encoding.names)
     whitened = records.matrix @ transform
     while True:
         model = specification.model(whitened)

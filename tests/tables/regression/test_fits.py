@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxpool as jp
@@ -160,3 +161,19 @@ def test_an_intercept_alone_finds_the_highest_of_several_maxima():
         assert (fit.log_likelihood, special.expit(fit.coefficients.item())) == pytest.approx(
             (value, p), abs=1e-6
         )
+
+
+@pytest.mark.parametrize("far", [1e5, 999_999, -1e8])
+def test_a_far_covariate_is_no_separation(far):
+    frame = pd.DataFrame(
+        {"x": [0, 1, 2, 3, far], "n": [40, 40, 40, 40, 1], "y": [4, 8, 14, 22, int(far > 0)]}
+    )
+    with pytest.warns(jp.Notice, match="in row 4, far from its other values"):
+        fit = jp.regress("y ~ x", frame, size=5, count="n")
+    # That row is certain at the maximum, so it changes nothing.
+    without = jp.regress("y ~ x", frame[:4], size=5, count="n")
+    assert fit.status == jp.Status.CONVERGED
+    assert_allclose(fit.coefficients, [-3.797975, 0.685575], atol=1e-6)
+    for interval in "wald", "profile":
+        found, expected = (x.summary(interval=interval)[["lower", "upper"]] for x in (fit, without))
+        assert_allclose(found, expected, rtol=1e-5)
