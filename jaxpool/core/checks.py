@@ -66,6 +66,8 @@ def counts(name: str, value: Any, *, smallest: int = 0) -> Values:
     array = numbers(name, value)
     if is_traced(array):
         return array
+    if array.dtype == np.int64 and not smallest and array.view(np.uint64).max(initial=0) <= LARGEST_COUNT:
+        return array  # one pass has checked both ends
     if array.dtype.kind == "f":
         require(np.isfinite(array) & (array == np.floor(array)), name, array, "must be a whole number")
     if array.size and array.min() < smallest:
