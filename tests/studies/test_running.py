@@ -149,13 +149,13 @@ def test_progress_bar(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-def z_scores(found):
-    """Of each relative bias against the published one, whose standard error is that of 2,000 replicates."""
+def z_scores(found, measure="relative_bias"):
+    """Of each entry against the published one, whose standard error is that of 2,000 replicates."""
     published = pd.read_csv(ROOT / "tests" / "reference" / "clustered_study.csv")
-    published = published.rename(columns={"approx_relative_bias": "approximate_relative_bias"})
+    published = published.rename(columns={f"approx_{measure}": f"approximate_{measure}"})
     both = found.merge(published, on=["prevalence", "correlation", "clusters"])
-    theirs = [row[f"{row.estimator}_relative_bias"] for _, row in both.iterrows()]
-    return (both.relative_bias - theirs) / (both.relative_bias_se * np.sqrt(1 + both.replicates / 2000))
+    theirs = [row[f"{row.estimator}_{measure}"] for _, row in both.iterrows()]
+    return (both[measure] - theirs) / (both[f"{measure}_se"] * np.sqrt(1 + both.replicates / 2000))
 
 
 def test_part_of_the_published_clustered_study():
@@ -173,6 +173,7 @@ def test_the_whole_published_clustered_study():
     found = run(**read_spec(ROOT / "examples" / "clustered_study.toml"))
     assert len(found) == 240
     assert np.mean(abs(z_scores(found)) < 4) >= 0.95
+    assert np.mean(abs(z_scores(found[found.estimator != "exact"], "relative_mse")) < 4) >= 0.95
 
 
 @pytest.mark.slow
