@@ -32,6 +32,10 @@ class LogitNormal:
     2021). The posterior also holds the mean `prevalence` over all clusters, and each level's correlation.
     """
 
+    _why_not_a_model = (
+        "LogitNormal is for posteriors only. For its maximum likelihood, use regress with (1 | cluster)."
+    )
+
     def __init__(self, assay: Assay | None = None):
         self.assay = Independent(assay).assay
 

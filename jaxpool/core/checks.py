@@ -113,7 +113,7 @@ def number(name: str, value: Any, lower: float = 0, upper: float = 1, *, strict:
 
 def flag(name: str, value: Any) -> bool:
     """Python would take the text "no" for true."""
-    if np.ndim(value) or value not in (True, False):
+    if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
 
 from jaxpool.assay import Response
 from jaxpool.core.compiling import top_level_jit
@@ -68,6 +67,8 @@ def _derivative(x: Values, coefficients: list[Values], order: int) -> Values:
 @functools.lru_cache(8)
 def atlas_of(size: float, count: float, positive: tuple[float, ...], nodes: int) -> Atlas:
     """For clusters of `count` pools of one size under a perfect assay, with one entry that a batch shares."""
+    from scipy.special import expit
+
     least, one = least_correlation(size * count), np.ones(1)
     corner = np.array([_TOP - _STEP * _SHAPE[0], np.log(least / (1 - least))])
     grid = expit(corner + _STEP * np.moveaxis(np.indices(_SHAPE), 0, -1))

@@ -202,9 +202,7 @@ def _log_likelihood(problem: Problem, vector: Values) -> Values:
 def check_model(model: Model) -> Model:
     if isinstance(model, Model):
         return model
-    if type(model).__name__ == "LogitNormal":
-        raise InputError(
-            "LogitNormal is for posteriors only. For its maximum likelihood, use regress with (1 | cluster)."
-        )
+    if reason := getattr(type(model), "_why_not_a_model", None):
+        raise InputError(reason)
     hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try Independent() or Clustered()"
     raise InputError(f"The first argument must be a model, but is {model!r}. {hint}.")

@@ -167,9 +167,9 @@ class FastProblem(ClusteredProblem):
 
     @property
     def cost(self) -> int:
-        shared = len(self.tally.positive) == 1 if isinstance(self.tally, PoolTally) else False
         if self.atlas is not None:  # few steps, so larger chunks spread the fixed cost of each
             return self.nodes // 2
+        shared = len(self.tally.positive) == 1 if isinstance(self.tally, PoolTally) else False
         return self.nodes * ((1 if self._unimodal else 8) if shared else self.tally.cost)
 
     def unit_log_probabilities(self, vector: Values) -> Values:

@@ -142,7 +142,7 @@ def _log_ways(design: Design, positive: Values) -> Values:
             log_choose(pools, np.arange(len(pools)) - np.repeat(starts, count[0] + 1)),
         )
     starts, table = design.plans["ways"]
-    return table.take(positive + starts, mode="clip") @ np.ones(len(starts))
+    return table.take(positive + starts) @ np.ones(len(starts))
 
 
 def tally(design: Design, positive: Values, assay: Assay, *, by_cluster: bool) -> PoolTally:

@@ -60,9 +60,8 @@ class PoolTally(Tally):
             infected = (positive[0] / jnp.maximum(count[0], 1) + specificity - 1) / (
                 sensitivity + specificity - 1
             )
-            infected = jnp.where(
-                infected > 1 - 1e-14, 1, infected
-            )  # as 19 of 20 is, at a sensitivity of 0.95
+            # Rounding leaves 19 of 20 just short of a sensitivity of 0.95.
+            infected = jnp.where(infected > 1 - 1e-14, 1, infected)
             return -jnp.expm1(jnp.log1p(-jnp.maximum(infected, 0)) / size[0])
         # With r = -log(1 - p) the score equation is sum(x h(k r)) = r N, where h(y) = y / (1 - exp(-y)) is
         # 1 + y/2 + y²/12 - y⁴/720 + y⁶/30240 - .... Solving that is exact to rounding for most real data.

@@ -29,17 +29,17 @@ class Scenario(NamedTuple):
     vector: Values
     design: Data
     null: float | None
+    stream: tuple[int, int]  # folded into the key
 
     def __str__(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.values.items())
 
-    def stream(self) -> tuple[int, int]:
-        """From the values and not the position, so that other scenarios can come and go."""
-        values = {
-            name: int(x) if isinstance(x, float) and x.is_integer() else x for name, x in self.values.items()
-        }
-        text = digest(Describer()(values))
-        return int(text[:8], 16), int(text[8:16], 16)
+
+def _stream(values: dict[str, Any]) -> tuple[int, int]:
+    """From the values and not the position, so that other scenarios can come and go."""
+    plain = {name: int(x) if isinstance(x, float) and x.is_integer() else x for name, x in values.items()}
+    text = digest(Describer()(plain))
+    return int(text[:8], 16), int(text[8:16], 16)
 
 
 class Task(NamedTuple):
@@ -94,7 +94,7 @@ class Plan:
             data = design._with_results(numbers[:, None] // (np.cumprod(radix) // radix) % radix)
             return data, np.exp(model.log_likelihood(model._parameters.unpack(scenario.vector), data))
         key = jax.random.wrap_key_data(self.seed, impl=self.generator)
-        for word in scenario.stream():
+        for word in scenario.stream:
             key = jax.random.fold_in(key, word)
         return design._with_results(draw(model, scenario.vector, design, key, numbers)), np.ones(len(numbers))
 
@@ -132,7 +132,7 @@ def lay_out(model: Any, design: Any, scenarios: Any, null: float | None) -> list
         data = generating._check(check_data(make_design(values))._design_only())
         if data.batch_shape or vector.ndim > 1:
             raise InputError("A scenario must have one design and one value of each parameter, not a batch.")
-        laid.append(Scenario(values, generating, vector, data, values.get("null", null)))
+        laid.append(Scenario(values, generating, vector, data, values.get("null", null), _stream(values)))
     return laid
 
 

@@ -74,7 +74,7 @@ def _table(where: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[
 def _model(values: dict[str, Any]) -> Model:
     if "model" not in values:
         raise InputError(f'Give a model, such as model = "independent". The models are {", ".join(_MODELS)}.')
-    kind = _MODELS[checks.choice("model", values.get("model"), _MODELS)]
+    kind = _MODELS[checks.choice("model", values["model"], _MODELS)]
     return kind(Assay(*(values.get(name, 1.0) for name in _ACCURACY)))
 
 

@@ -143,7 +143,7 @@ def group_tests(survey: Survey, assay: Assay) -> RetestGroups:
     place, clusters = np.zeros(len(rows), int), None
     if survey.cluster is not None:
         unit = number_pairs(group, survey.cluster[rows])
-        _refuse(survey, rows[unit != unit[np.unique(block, return_index=True)[1]][block]], _TWO_CLUSTERS)
+        _refuse(survey, rows[unit != unit[examples(block)][block]], _TWO_CLUSTERS)
         clusters = np.bincount(group[examples(unit)], minlength=groups)
         place = unit - (np.cumsum(clusters) - clusters)[group]
     if survey.labels.columns[:1].isin(PERIODS).any() and len({x for _, x in ids}) < len(ids):

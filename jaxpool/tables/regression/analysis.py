@@ -9,13 +9,14 @@ import pandas as pd
 from jaxpool.core import checks
 from jaxpool.errors import InputError
 from jaxpool.models.regression.links import LINKS
+from jaxpool.tables.batches import examples
 from jaxpool.tables.messages import flags_as_keywords, quoted
 from jaxpool.tables.regression.formula import Formula, parse
 from jaxpool.tables.regression.records import Records, Request, read_records
 from jaxpool.tables.regression.result import RegressionFit
 from jaxpool.tables.regression.solution import Specification, solve
 
-_SAMPLING = 1000, 500, 4, 0.95  # the defaults of draws, warmup, chains and target_acceptance
+_DRAWS, _WARMUP, _CHAINS, _ACCEPTANCE = _SAMPLING = 1000, 500, 4, 0.95
 
 
 @flags_as_keywords()
@@ -36,10 +37,10 @@ def regress(
     bayes: bool = False,
     key: Any = None,
     prior: Mapping[str, Any] | None = None,
-    draws: int = 1000,
-    warmup: int = 500,
-    chains: int = 4,
-    target_acceptance: float = 0.95,
+    draws: int = _DRAWS,
+    warmup: int = _WARMUP,
+    chains: int = _CHAINS,
+    target_acceptance: float = _ACCEPTANCE,
     where: Mapping[str, Any] | None = None,
     positive: Any = (),
     negative: Any = (),
@@ -153,7 +154,7 @@ def _check_route(formula: Formula, cluster: Any, points: Any, bayes: bool, key: 
 
 def _check_one_mean(records: Records) -> None:
     ((label, cluster),) = records.levels.items()
-    first = np.unique(cluster, return_index=True)[1][cluster]
+    first = examples(cluster)[cluster]
     for name in records.frame:
         codes = pd.factorize(records.frame[name])[0]
         for row in np.flatnonzero(codes != codes[first])[:1]:

@@ -27,8 +27,8 @@ class Encoding:
     spec: Any
     levels: dict[str, list[str]]  # of each column of labels
     decimal: str | None
-    frame: pd.DataFrame
-    matrix: np.ndarray
+    frame: pd.DataFrame  # the columns as they were read
+    matrix: np.ndarray  # the covariates
 
     @property
     def names(self) -> list[str]:
@@ -91,8 +91,7 @@ def _unseen(levels: list[Any]) -> str:
     return f"That is an unseen level, which has no coefficient. The fit's levels are {shown}."
 
 
-def encode(table: Table, formula: Formula, decimal: str | None) -> tuple[Encoding, pd.DataFrame, np.ndarray]:
-    """The encoding, the columns as they were read, and the covariates."""
+def encode(table: Table, formula: Formula, decimal: str | None) -> Encoding:
     values = {name: _read(table, name, decimal, name in formula.coded) for name in formula.columns}
     frame = pd.DataFrame(values, index=range(len(table)))
     levels = {name: list(x.categories) for name, x in values.items() if isinstance(x, pd.Categorical)}
@@ -111,8 +110,7 @@ def encode(table: Table, formula: Formula, decimal: str | None) -> tuple[Encodin
             matrix = formula.fixed.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
         if not (names := list(matrix.model_spec.column_names)):
             raise InputError("The formula has no coefficient to estimate.")
-        covariates = _finite(table, matrix, names)
-        return Encoding(formula, matrix.model_spec, levels, decimal, frame, covariates), frame, covariates
+        return Encoding(formula, matrix.model_spec, levels, decimal, frame, _finite(table, matrix, names))
 
 
 def _finite(table: Table, matrix: Any, names: list[str]) -> np.ndarray:

@@ -116,7 +116,8 @@ def read_records(source: Any, request: Request) -> Records:
         )
         _check_whole_pools(survey.table, request.pool, tested, rule)
     table, positive = survey.table.take(tested), survey.positive[tested]
-    encoding, frame, matrix = encode(table, request.formula, request.decimal)
+    encoding = encode(table, request.formula, request.decimal)
+    frame, matrix = encoding.frame, encoding.matrix
     paths = request.formula.levels or [(request.cluster,)] * (request.cluster is not None)
     levels = {":".join(path): _clusters(table, path) for path in paths}
     accuracy = [_accuracy(table, request, name) for name in ("sensitivity", "specificity")]
