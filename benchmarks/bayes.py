@@ -59,7 +59,8 @@ def run_once(method, seed):
     import numpyro.infer  # noqa: F401
     import scipy.optimize  # noqa: F401
 
-    from jaxpool.bayes import diagnostics, posterior
+    from jaxpool.bayes import posterior
+    from jaxpool.bayes.engines import diagnostics
 
     pools, start = villages(), time.process_time()
     if method in PLAIN:

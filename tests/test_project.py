@@ -22,7 +22,10 @@ LAYERS = [
     ["inference"],
     ["host"],
     ["bayes", "design", "studies", "datasets"],
-    ["tables", "plots"],
+    ["files"],
+    ["tables"],
+    ["regression"],
+    ["plots"],
     ["cli"],
     ["__main__", "__init__"],
 ]

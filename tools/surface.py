@@ -85,7 +85,9 @@ def _flags(name: str, app: Any) -> Iterator[str]:
 def lines() -> Iterator[str]:
     """One for each thing that a program could depend on, so that an addition changes no other line."""
     from jaxpool.cli.running import _app
-    from jaxpool.inference import comparison, estimators, intervals, likelihood_tests
+    from jaxpool.inference import estimators
+    from jaxpool.inference.intervals import methods as intervals
+    from jaxpool.inference.tests import comparison, likelihood_tests
 
     for name, value in exported():
         yield name

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpool.bayes import quadrature
-from jaxpool.bayes.setup import Setup, marginal
-from jaxpool.bayes.target import Target, over_points
-from jaxpool.bayes.terms import DistributionTerm, Prior, sigmoid
+from jaxpool.bayes.binding import Setup, marginal
+from jaxpool.bayes.density import Target, over_points
+from jaxpool.bayes.engines import quadrature
+from jaxpool.bayes.priors.coordinates import DistributionTerm, Prior, sigmoid
 from jaxpool.core import checks
 from jaxpool.core.trees import Values
 from jaxpool.errors import InputError

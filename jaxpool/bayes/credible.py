@@ -6,20 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpool.bayes import absence, quadrature
-from jaxpool.bayes.evaluation import Rows
-from jaxpool.bayes.families import LogitNormal
-from jaxpool.bayes.setup import Setup, set_up
+from jaxpool.bayes import absence
+from jaxpool.bayes.binding import Setup, set_up
+from jaxpool.bayes.engines import quadrature
+from jaxpool.bayes.engines.grid_density import Rows
+from jaxpool.bayes.hierarchy.families import LogitNormal
 from jaxpool.core import checks
 from jaxpool.core.batching import broadcast_batch, map_datasets
 from jaxpool.core.precision import in_float64, inside_jit
 from jaxpool.core.trees import Values, is_traced, pytree, static
 from jaxpool.errors import InputError, Notice
 from jaxpool.inference.display import Displayed, Report
-from jaxpool.inference.intervals import describe_side
+from jaxpool.inference.intervals.methods import describe_side
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
-from jaxpool.models.clustered import ClusteredProblem
+from jaxpool.models.clustered.model import ClusteredProblem
 from jaxpool.protocols.base import check_data
 
 _ADVICE = {
@@ -189,7 +190,7 @@ def _together(setup: Setup, probabilities: Values, absent: float) -> tuple[dict[
 def _in_turn(
     model: Any, data: Any, probabilities: Values, key: Values, **options: Any
 ) -> tuple[dict[str, Values], Values, Values]:
-    from jaxpool.bayes.analysis import posterior
+    from jaxpool.bayes.fitting import posterior
 
     rows, chance, status = [], [], []
     for index in range(int(np.prod(data.batch_shape))):

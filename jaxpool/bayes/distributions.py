@@ -9,9 +9,17 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from jaxpool.bayes.accuracy import assay_at
-from jaxpool.bayes.setup import Setup, set_up, with_assay
-from jaxpool.bayes.terms import SPREAD_MEAN, BetaTerm, DistributionTerm, Named, SimplexTerm, SpreadTerm, Term
+from jaxpool.bayes.binding import Setup, set_up, with_assay
+from jaxpool.bayes.priors.coordinates import (
+    SPREAD_MEAN,
+    BetaTerm,
+    DistributionTerm,
+    Named,
+    SimplexTerm,
+    SpreadTerm,
+    Term,
+)
+from jaxpool.bayes.uncertain_accuracy import assay_at
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values, is_traced, namespace, pick
 from jaxpool.errors import InputError
@@ -19,9 +27,9 @@ from jaxpool.inference.simulation import simulate
 from jaxpool.models.base import Model, TallyModel, check_model
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Params
-from jaxpool.protocols.arrays import Arrays
+from jaxpool.protocols.arrays.data import Arrays
 from jaxpool.protocols.base import Data, check_data
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 
 class Likelihood(dist.Distribution):

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxpool.bayes import clusters as by_cluster
+from jaxpool.bayes import cluster_draws as by_cluster
+from jaxpool.bayes.absence_mixture import Mixture
+from jaxpool.bayes.arviz_export import to_arviz
+from jaxpool.bayes.binding import Setup
 from jaxpool.bayes.credible import bounds_of
-from jaxpool.bayes.export import to_arviz
-from jaxpool.bayes.mixture import Mixture
-from jaxpool.bayes.nuts import generator_from
-from jaxpool.bayes.setup import Setup
+from jaxpool.bayes.engines.nuts import generator_from
 from jaxpool.core import checks
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
-from jaxpool.models.approximate import ClusteredApprox
+from jaxpool.models.clustered.approximate import ClusteredApprox
 
 
 class Posterior(Displayed):

@@ -48,8 +48,8 @@ class Cluster:
     "Of two individuals in one cluster."
 
     def keywords(self) -> dict[str, Any]:
-        from jaxpool.design.catches import RandomCatch
-        from jaxpool.protocols.pools import Pools
+        from jaxpool.design.surveys.catches import RandomCatch
+        from jaxpool.protocols.pools.data import Pools
 
         if self.catch is not None:
             cluster: Any = RandomCatch(

@@ -37,8 +37,8 @@ class Output:
             raise InputError("--format xlsx needs --output FILE.")
 
     def write(self, frame: Any) -> None:
+        from jaxpool.files.writing import render
         from jaxpool.host.files import write_atomically
-        from jaxpool.tables.writing import render
 
         data = render(frame, self._format())
         if self.output is None:

@@ -75,7 +75,7 @@ def regress(
     out.check(file, *([] if predict is None else [predict]))
     _check(show, predict, interval, bayes, seed)
     from jaxpool.inference.request import tail_probability
-    from jaxpool.tables.regression import analysis
+    from jaxpool.regression import analysis
 
     tail_probability(level, "two-sided")
     fit = analysis.regress(
@@ -125,8 +125,8 @@ def _predictions(fit: Any, path: str, options: dict[str, Any]) -> Any:
     """Beside the covariates that they are for."""
     import pandas as pd
 
-    from jaxpool.tables.sources import read_table
-    from jaxpool.tables.table import text_of
+    from jaxpool.files.sources import read_table
+    from jaxpool.files.table import text_of
 
     if path == "-":
         raise InputError("--predict must be a file, not standard input.")

@@ -8,7 +8,7 @@ the Creative Commons Attribution licence.
 import numpy as np
 
 from jaxpool.core import checks
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 __all__ = ["maize", "seed_health"]
 

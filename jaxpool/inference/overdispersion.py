@@ -17,13 +17,13 @@ from jaxpool.errors import InputError
 from jaxpool.inference.fitting import fit_vectors
 from jaxpool.inference.request import require_one_kind, require_pools
 from jaxpool.inference.status import Status
-from jaxpool.models import approximate
 from jaxpool.models.base import Model
-from jaxpool.models.clustered import Clustered, ClusteredProblem
+from jaxpool.models.clustered import approximate
+from jaxpool.models.clustered.model import Clustered, ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.pool_tally import PoolSampler, PoolTally
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.pools.tally import PoolSampler, PoolTally
 
 
 class PoolMoments(NamedTuple):

@@ -12,7 +12,7 @@ from jaxpool.errors import InputError
 from jaxpool.models.base import Model
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 SIDES = ("two-sided", "upper", "lower")
 ALTERNATIVES = ("two-sided", "less", "greater")

@@ -16,9 +16,9 @@ from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Sampler, TallyModel, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data, check_data
-from jaxpool.protocols.cluster_outcomes import ClusterOutcomes, list_outcomes
-from jaxpool.protocols.pool_layout import MOST_OUTCOMES
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.pools.layout import MOST_OUTCOMES
+from jaxpool.protocols.pools.outcomes import ClusterOutcomes, list_outcomes
 
 _BLOCK_ELEMENTS = 2**22
 _FEW_OUTCOMES = 1024  # up to here, inverting the exact distribution beats drawing betas and binomials

@@ -17,9 +17,9 @@ from jaxpool.inference.fitting import fit
 from jaxpool.inference.overdispersion import pool_moments
 from jaxpool.inference.simulation import map_simulated
 from jaxpool.models.base import Model
-from jaxpool.models.clustered import Clustered
+from jaxpool.models.clustered.model import Clustered
 from jaxpool.plots.canvas import MARKERS, axes, finish, legend, one_dataset
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 _REPLICATES = 2000
 _MOST_BARS = 25

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpool.errors import InputError
+from jaxpool.files.cells.dates import PERIODS, period_start
+from jaxpool.files.cells.labels import label_of
+from jaxpool.files.messages import notify, plural
 from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal
-from jaxpool.tables.dates import PERIODS, period_start
-from jaxpool.tables.labels import label_of
-from jaxpool.tables.messages import notify, plural
 
 _MOST_LABELS = 80
 _SOUND = ("converged", "boundary")

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxpool.errors import InputError
-from jaxpool.inference import profile_curve
 from jaxpool.inference.fitting import fit
+from jaxpool.inference.intervals import profile_curve
 from jaxpool.inference.request import normal_quantile, tail_probability
 from jaxpool.models.base import Model, check_model
 from jaxpool.plots.canvas import GUIDE, axes, finish, legend, literal, one_dataset

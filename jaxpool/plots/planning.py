@@ -12,7 +12,7 @@ from jaxpool.inference.derivatives import fisher_information
 from jaxpool.inference.exact.testing import exact_power
 from jaxpool.models.independent import Independent
 from jaxpool.plots.canvas import GUIDE, axes, finish, legend, one_axis, one_dataset
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 _POINTS = 200
 

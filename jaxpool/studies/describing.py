@@ -22,9 +22,9 @@ import numpy as np
 from jaxpool.assay import Assay
 from jaxpool.models.base import TallyModel
 from jaxpool.models.custom import CustomModel
-from jaxpool.protocols.arrays import Arrays
-from jaxpool.protocols.pools import Pools
-from jaxpool.protocols.retests import Retests
+from jaxpool.protocols.arrays.data import Arrays
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.retests.data import Retests
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 

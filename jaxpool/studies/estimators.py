@@ -12,10 +12,11 @@ from jaxpool.core import checks
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.trees import Values, pytree, static
 from jaxpool.errors import InputError
-from jaxpool.inference import intervals, likelihood_tests
 from jaxpool.inference.estimators import ESTIMATORS, point_estimate
 from jaxpool.inference.exact.testing import exact_test
+from jaxpool.inference.intervals import methods as intervals
 from jaxpool.inference.request import ALTERNATIVES, require_independent, require_pools, tail_probability
+from jaxpool.inference.tests import likelihood_tests
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
 

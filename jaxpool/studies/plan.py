@@ -15,7 +15,7 @@ from jaxpool.errors import InputError
 from jaxpool.inference.simulation import draw
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data, check_data
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 from jaxpool.studies import metrics
 from jaxpool.studies.describing import Describer, digest
 from jaxpool.studies.estimators import Estimator, Findings, FunctionEstimator

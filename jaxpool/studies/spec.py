@@ -9,13 +9,13 @@ import numpy as np
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.models.approximate import ClusteredApprox
 from jaxpool.models.base import Model
-from jaxpool.models.clustered import Clustered
+from jaxpool.models.clustered.approximate import ClusteredApprox
+from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
-from jaxpool.protocols.arrays import Arrays
+from jaxpool.protocols.arrays.data import Arrays
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 from jaxpool.studies.estimators import Estimator
 
 _MODELS: dict[str, Any] = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 from jaxpool.tables.survey import Survey
 
 _STEP = 8  # between size classes: wide, since each class costs a compilation

@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
+from jaxpool.files.messages import flags_as_keywords
 from jaxpool.inference.estimators import ESTIMATORS
-from jaxpool.inference.intervals import METHODS
+from jaxpool.inference.intervals.methods import METHODS
 from jaxpool.inference.request import tail_probability
 from jaxpool.tables import reports
 from jaxpool.tables.batches import group_data, map_batches
-from jaxpool.tables.messages import flags_as_keywords
 from jaxpool.tables.methods import Method
 from jaxpool.tables.reading import Reading
 from jaxpool.tables.survey import read_survey

@@ -12,13 +12,13 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxpool.assay import Assay
 from jaxpool.errors import InputError
-from jaxpool.protocols.retests import Retests
+from jaxpool.files.cells.dates import PERIODS
+from jaxpool.files.cells.numbers import MISSING
+from jaxpool.files.messages import notify, quoted
+from jaxpool.files.table import Column, Table, key_of
+from jaxpool.protocols.retests.data import Retests
 from jaxpool.tables.batches import Groups, examples, number_pairs, size_classes, split
-from jaxpool.tables.dates import PERIODS
-from jaxpool.tables.messages import notify, quoted
-from jaxpool.tables.numbers import MISSING
 from jaxpool.tables.survey import Survey
-from jaxpool.tables.table import Column, Table, key_of
 
 _SEPARATOR = re.compile(r"[;,|\n]")
 _RANGE = re.compile(r"((?:.*\D)??)(\d{1,15}) ?(?:-|\u2013|:|\.\.|to) ?\1(\d{1,15})")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpool.inference.estimators import point_estimate
-from jaxpool.inference.intervals import describe_side, interval_and_estimates
+from jaxpool.inference.intervals.methods import describe_side, interval_and_estimates
 from jaxpool.inference.status import Status
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns

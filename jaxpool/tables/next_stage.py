@@ -4,11 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpool.design import adaptive, answers
-from jaxpool.inference.intervals import interval
+from jaxpool.design import answers
+from jaxpool.design.surveys import adaptive
+from jaxpool.files.messages import notify
+from jaxpool.inference.intervals.methods import interval
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_pools, map_batches
-from jaxpool.tables.messages import notify
 from jaxpool.tables.reading import Reading
 from jaxpool.tables.survey import read_survey
 

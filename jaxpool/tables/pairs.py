@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.inference import comparison
+from jaxpool.files.cells.labels import as_list, describe_groups
+from jaxpool.files.messages import flags_as_keywords, notify
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
+from jaxpool.inference.tests import comparison
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, PoolGroups, group_pools, map_batches, split
-from jaxpool.tables.labels import as_list, describe_groups
-from jaxpool.tables.messages import flags_as_keywords, notify
 from jaxpool.tables.reading import Reading
 from jaxpool.tables.survey import read_survey
 

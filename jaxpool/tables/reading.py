@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.tables import dates
-from jaxpool.tables.labels import as_list
-from jaxpool.tables.messages import did_you_mean, notify, quoted
-from jaxpool.tables.numbers import constant, is_missing, read_numbers
-from jaxpool.tables.sources import read_table
-from jaxpool.tables.summaries import Summed
-from jaxpool.tables.table import Table, likely_column, positions
+from jaxpool.files.cells import dates
+from jaxpool.files.cells.labels import as_list
+from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
+from jaxpool.files.messages import did_you_mean, notify, quoted
+from jaxpool.files.sources import read_table
+from jaxpool.files.summaries import Summed
+from jaxpool.files.table import Table, likely_column, positions
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

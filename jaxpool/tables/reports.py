@@ -10,12 +10,12 @@ import pandas as pd
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.errors import InputError
+from jaxpool.files.cells.labels import describe_groups
+from jaxpool.files.messages import notify, quoted
 from jaxpool.inference.status import Status
-from jaxpool.models.clustered import Clustered
+from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
 from jaxpool.tables.batches import Columns, Groups
-from jaxpool.tables.labels import describe_groups
-from jaxpool.tables.messages import notify, quoted
 from jaxpool.tables.survey import Survey
 
 _MISFIT = 0.01  # the chance that any group of a sound table is said not to fit the assay

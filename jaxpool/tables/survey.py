@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxpool.errors import InputError
-from jaxpool.tables import dates, limits
-from jaxpool.tables.labels import as_list, combine, describe_groups, matching_rows, read_labels
-from jaxpool.tables.messages import notify, plural, quoted
-from jaxpool.tables.numbers import is_missing
+from jaxpool.files import limits
+from jaxpool.files.cells import dates
+from jaxpool.files.cells.labels import as_list, combine, describe_groups, matching_rows, read_labels
+from jaxpool.files.cells.numbers import is_missing
+from jaxpool.files.cells.results import declared_words, read_results
+from jaxpool.files.messages import notify, plural, quoted
+from jaxpool.files.summaries import mention_unlabelled_total
+from jaxpool.files.table import Column, Table, key_of
 from jaxpool.tables.reading import Reading, amounts, check_amounts, open_table
-from jaxpool.tables.results import declared_words, read_results
-from jaxpool.tables.summaries import mention_unlabelled_total
-from jaxpool.tables.table import Column, Table, key_of
 
 
 @dataclasses.dataclass(frozen=True)

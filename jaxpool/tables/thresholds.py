@@ -7,12 +7,12 @@ import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
+from jaxpool.files.messages import flags_as_keywords
 from jaxpool.inference.exact.testing import exact_test
-from jaxpool.inference.likelihood_tests import likelihood_test
 from jaxpool.inference.request import ALTERNATIVES, SIDE_OF
+from jaxpool.inference.tests.likelihood_tests import likelihood_test
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
-from jaxpool.tables.messages import flags_as_keywords
 from jaxpool.tables.methods import Method
 from jaxpool.tables.reading import Reading
 from jaxpool.tables.survey import read_survey

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxpool.files.cells.labels import combine, describe_groups, read_labels
+from jaxpool.files.cells.numbers import is_missing
+from jaxpool.files.messages import notify
 from jaxpool.inference.status import Status
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
-from jaxpool.tables.labels import combine, describe_groups, read_labels
-from jaxpool.tables.messages import notify
-from jaxpool.tables.numbers import is_missing
 from jaxpool.tables.reading import Reading, amounts, check_amounts
 from jaxpool.tables.survey import Survey
 

@@ -15,7 +15,7 @@ from python_calamine import CalamineWorkbook
 import jaxpool as jp
 from jaxpool.cli.reading import Accuracy, Columns, Reading
 from jaxpool.inference.estimators import ESTIMATORS
-from jaxpool.inference.intervals import METHODS
+from jaxpool.inference.intervals.methods import METHODS
 from tests.cli.support import records, run
 
 FLAGS = "--size", "size", "--result", "result"

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from tests.cli.support import records, run
-from tests.tables.regression.support import covariates, highest, survey
+from tests.regression.support import covariates, highest, survey
 
 FRAME = survey()
 BEST, VALUE = highest(FRAME, covariates(FRAME))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpool.assay import Assay, Response
 from jaxpool.core.logs import Risk
 from jaxpool.core.trees import Values
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 _NEGLIGIBLE = 1e-300
 

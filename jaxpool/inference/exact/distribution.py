@@ -14,7 +14,7 @@ from jaxpool.core.precision import in_float64, inside_jit
 from jaxpool.core.trees import Values, is_traced, namespace
 from jaxpool.inference.exact.convolution import pmf_on_host
 from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 
 class PositivePools:

@@ -17,7 +17,7 @@ from jaxpool.inference.maximum import Maximum, find_maximum
 from jaxpool.inference.request import Answer, Request, require_independent, require_one_kind, require_pools
 from jaxpool.inference.status import unless_failed
 from jaxpool.models.independent import Independent, IndependentProblem
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 _MOST_OUTCOMES = 2**16
 _SIGNS = np.array([-1.0, 1.0])

@@ -10,7 +10,7 @@ from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.testing import rejection_chances, tail_levels
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 _MOST_POOLS = 2**18
 

@@ -18,8 +18,8 @@ from jaxpool.core.roots import find_root
 from jaxpool.core.trees import Values, pytree, round_up, static
 from jaxpool.inference.request import require_fixed_design, require_pools
 from jaxpool.models.independent import Independent, IndependentProblem
-from jaxpool.protocols.pool_tally import PoolTally
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.pools.tally import PoolTally
 
 
 class Tails(NamedTuple):

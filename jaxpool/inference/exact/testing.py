@@ -14,7 +14,7 @@ from jaxpool.core.trees import Values, namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
 from jaxpool.inference.request import ALTERNATIVES
-from jaxpool.protocols.pools import Pools
+from jaxpool.protocols.pools.data import Pools
 
 _SIGNS = np.array([-1.0, 1.0])
 _SHARES = {"two-sided": (0.5, 0.5), "less": (1.0, 0.0), "greater": (0.0, 1.0)}

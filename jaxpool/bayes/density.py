@@ -1,0 +1,109 @@
+"""The density that every method explores: a prior times a likelihood, in unconstrained coordinates."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.bayes.priors.coordinates import Named, Prior, clamp
+from jaxpool.bayes.uncertain_accuracy import Accuracy
+from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.logs import restore_infinity
+from jaxpool.core.trees import Values, pick, pytree, round_up, static
+from jaxpool.models.parameters import Parameters
+
+_BLOCK_ELEMENTS = 2**18
+_QUICK_ELEMENTS = 2**25  # up to here, optimising the machine code takes longer than it saves
+
+
+def inside(parameters: Parameters, params: Named) -> Values:
+    """The flat vector, held just off the bounds, where likelihoods are flat or negligible."""
+    vector = jnp.concatenate([jnp.ravel(params[name]) for name in parameters.names])
+    lower, upper = (np.clip(bounds, -1e300, 1e300) for bounds in (parameters.lower, parameters.upper))
+    # A smaller correlation has no effect at any prevalence that data could support.
+    least = np.where(np.array(parameters.labels) == "correlation", 1e-13, 1e-40)
+    return clamp(vector, lower + least + 1e-15 * abs(lower), upper - least - 1e-15 * abs(upper))
+
+
+@pytree
+class Marginal:
+    """The likelihood that `fit` maximises. With `absent`, at a prevalence of 0."""
+
+    problem: Any
+    accuracy: Accuracy
+    parameters: Parameters = static()
+    absent: bool = static()
+
+    @property
+    def latents(self) -> int:
+        return 0
+
+    @property
+    def cost(self) -> int:
+        return self.problem.cost
+
+    def problem_at(self, params: Named) -> Any:
+        if not self.accuracy.names:
+            return self.problem
+        return dataclasses.replace(self.problem, tally=self.accuracy.apply(self.problem.tally, params))
+
+    def log_density(self, params: Named, latent: Values) -> Values:
+        problem = self.problem_at(params)
+        if self.absent:
+            vector = inside(self.parameters, params | {"prevalence": 0.0})
+            value = problem.closed_log_likelihood(vector.at[self.parameters.index("prevalence")].set(0))
+        else:
+            value = problem.log_likelihood(inside(self.parameters, params))
+        return value + self.accuracy.log_possible(params)
+
+
+@pytree
+class Target:
+    """Every leaf has a leading axis of datasets, and the methods see one dataset.
+
+    The likelihood has `latents`, `cost` and `log_density(params, latent)`, which includes the density of the
+    latent values. Those follow the prior's coordinates. With no likelihood, the target is the prior.
+    """
+
+    prior: Prior
+    likelihood: Any
+
+    @property
+    def size(self) -> int:
+        return self.prior.size + (0 if self.likelihood is None else self.likelihood.latents)
+
+    @property
+    def cost(self) -> int:
+        return sum(part.cost for part in (self.likelihood, self.prior.jeffreys) if part is not None)
+
+    def split(self, x: Values) -> tuple[Named, Values]:
+        return self.prior.decode(x), x[..., self.prior.size :]
+
+    def log_density(self, x: Values) -> Values:
+        value = self.prior.log_density(x)
+        if self.likelihood is not None:
+            value += self.likelihood.log_density(*self.split(x))
+        return restore_infinity(value)
+
+
+def over_points(function: Callable[..., Any], tree: Any, *points: Any, expected: int | None = None) -> Any:
+    """`function(tree's one dataset, *row)` for each row of `points`, in blocks of one size.
+
+    `expected` is how many rows all the calls will have, so that they can share one compilation.
+    """
+    total = len(jax.tree.leaves(points)[0])
+    expected = expected or total
+    block = min(round_up(expected), 256, round_up(max(1, _BLOCK_ELEMENTS // tree.cost)))
+    compiled = top_level_jit(_block, (0,), quick=expected * tree.cost <= _QUICK_ELEMENTS)
+    rows = np.minimum(np.arange(-(-total // block) * block), total - 1).reshape(-1, block)
+    tree = jax.device_put(tree)
+    parts = [compiled(function, tree, pick(points, row)) for row in rows]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+
+
+def _block(function: Callable[..., Any], tree: Any, points: Any) -> Any:
+    one = pick(tree, 0)
+    return jax.vmap(lambda row: function(one, *row))(points)

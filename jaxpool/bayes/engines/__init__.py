@@ -1,0 +1,1 @@
+"""The ways to explore a posterior density: quadrature, NUTS and variational inference."""

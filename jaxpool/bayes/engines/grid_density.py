@@ -1,0 +1,74 @@
+"""A target's log-density on the grids of many datasets."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpool.bayes.density import Target, over_points
+from jaxpool.bayes.engines.clustered_grid import TILE, on_tile
+from jaxpool.core.batching import map_datasets, take_rows
+from jaxpool.core.trees import Values
+
+BLOCK = 48  # points of one dataset that a kernel takes at a time
+_TYPICAL = {1: 256, 2: 2048}  # points in a whole search, by the number of parameters
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Datasets of a bound pytree as a batch, so that no round tallies the data again."""
+
+    tree: Any
+    rows: Values
+    _width = BLOCK
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+    def _take(self, index: Values) -> "Rows":
+        return Rows(self.tree, self.rows[index])
+
+    def bound(self) -> Any:
+        return jax.tree.map(lambda leaf: take_rows(leaf, self.rows), self.tree)
+
+
+def _on_block(target: Target, points: Values) -> Values:
+    return jax.vmap(target.log_density)(points.reshape(BLOCK, -1))
+
+
+def _map(kernel: Any, target: Target, rows: Values, vectors: Values, chunk: int) -> Values:
+    """Each dataset has as many `vectors`. One `chunk` for all the rounds means one compilation."""
+    # A lone vector is doubled, or it would look shared and compile again.
+    if len(vectors) == 1:
+        return _map(kernel, target, rows, np.repeat(vectors, 2, axis=0), chunk)[:1]
+    source = Rows(target, np.repeat(rows, len(vectors) // len(rows)))
+    return map_datasets(kernel, Rows.bound, source, vectors, chunk=chunk)
+
+
+def at_points(target: Target, total: int, rows: Values, points: Values) -> Values:
+    """`points` has axes (dataset, ..., coordinate), and a multiple of BLOCK for each dataset."""
+    size = points.shape[-1]
+    if total == 1:
+        logs = over_points(Target.log_density, target, points.reshape(-1, size), expected=_TYPICAL[size])
+    else:
+        chunk = 128 if total >= 64 and target.cost <= 256 else 8 if target.cost <= 1024 else 1
+        logs = _map(_on_block, target, rows, points.reshape(-1, BLOCK * size), chunk)
+    return logs.reshape(points.shape[:-1])
+
+
+def on_grids(target: Target, total: int, rows: Values, nodes: tuple[Values, ...]) -> Values:
+    """With axes (dataset, node) or (dataset, node, node)."""
+    if len(nodes) == 1:
+        return at_points(target, total, rows, nodes[0][:, :, None])
+    mesh = np.broadcast_arrays(nodes[0][:, :, None], nodes[1][:, None, :])
+    return at_points(target, total, rows, np.stack(mesh, axis=-1))
+
+
+def on_tiles(target: Target, rows: Values, nodes: tuple[Values, ...]) -> Values:
+    """As `on_grids`, by the fast form of the clustered likelihood."""
+    number, across = nodes[0].shape[1], nodes[0].shape[1] // TILE
+    pieces = np.broadcast_arrays(nodes[0].reshape(-1, across, 1, TILE), nodes[1].reshape(-1, 1, across, TILE))
+    logs = _map(on_tile, target, rows, np.concatenate(pieces, axis=-1).reshape(-1, 2 * TILE), 1)
+    return logs.reshape(-1, across, across, TILE, TILE).swapaxes(2, 3).reshape(-1, number, number)

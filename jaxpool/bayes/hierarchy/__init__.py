@@ -1,0 +1,1 @@
+"""Nested clusters, with a latent prevalence for each."""

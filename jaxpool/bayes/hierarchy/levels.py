@@ -1,0 +1,69 @@
+"""Levels of clusters, from one column of labels a level."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpool.core.trees import Values
+from jaxpool.errors import InputError
+from jaxpool.protocols.base import Data, encode_labels
+from jaxpool.protocols.pools.data import Pools
+
+
+class Level(NamedTuple):
+    name: str
+    labels: list[Any]  # of each cluster; below the top level, its whole path
+    parent: Values  # each cluster's number in the level above
+
+
+def own_level(data: Any) -> Level:
+    """The clusters that the data declare."""
+    number = data._clusters
+    labels = np.arange(number) if data.cluster is None else encode_labels("cluster", data.cluster)[1]
+    return Level(
+        "cluster", labels.tolist() if len(labels) == number else list(range(number)), np.zeros(number, int)
+    )
+
+
+def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
+    """The data with the innermost level as their clusters, and the levels from the outermost."""
+    if isinstance(data, Pools) and not data._design.static:  # taken from a batch, whose bounds it still has
+        data = Pools(data.size, data.count, data.positive, data.cluster)
+    if clusters is None:
+        return data, [own_level(data)]
+    if hasattr(clusters, "columns"):
+        clusters = {name: clusters[name] for name in clusters.columns}
+    if not isinstance(clusters, Mapping) or not clusters:
+        raise InputError(
+            "cluster must give the labels of each level, outermost first, as in "
+            '{"village": [...], "site": [...]} or frame[["village", "site"]].'
+        )
+    levels: list[Level] = []
+    cell = np.zeros(data._width, int)
+    paths: list[tuple[Any, ...]] = [()]
+    for name, column in clusters.items():
+        codes, labels = encode_labels(str(name), column)
+        if codes.shape != cell.shape:
+            raise InputError(
+                f"{name} needs a label for each of the {len(cell)} rows, but has shape {codes.shape}."
+            )
+        # A label names a cluster only within its parent.
+        pairs, cell = np.unique(cell * len(labels) + codes, return_inverse=True)
+        parent, own = np.divmod(pairs, len(labels))
+        paths = [(*paths[above], label) for above, label in zip(parent, labels[own].tolist(), strict=True)]
+        levels.append(Level(str(name), list(paths) if levels else labels[own].tolist(), parent))
+    if isinstance(data, Pools):
+        return Pools(data.size, data.count, data.positive, cell), levels
+    return data, [*levels[:-1], _in_order_of(data, levels[-1], cell)]
+
+
+def _in_order_of(data: Any, level: Level, cell: Values) -> Level:
+    """Other protocols are planned round their own clusters, which must therefore be the innermost ones."""
+    own = np.arange(data._width) if data.cluster is None else encode_labels("cluster", data.cluster)[0]
+    pairs = np.unique(np.stack([own, cell]), axis=1)
+    if not pairs.shape[1] == len(level.labels) == data._clusters:
+        raise InputError(
+            f"Give these {type(data).__name__} cluster= labels that are one to one with {level.name}."
+        )
+    return Level(level.name, [level.labels[i] for i in pairs[1]], level.parent[pairs[1]])

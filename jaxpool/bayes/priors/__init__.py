@@ -1,0 +1,1 @@
+"""Priors: the defaults, what a user may give, and their densities."""

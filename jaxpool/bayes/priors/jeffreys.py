@@ -1,0 +1,64 @@
+"""The Jeffreys prior: the square root of the determinant of the expected information."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.bayes.density import inside
+from jaxpool.bayes.priors.coordinates import Named
+from jaxpool.core.trees import Values, pytree, static
+from jaxpool.errors import InputError
+from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem, TooManyOutcomes, expected_information
+from jaxpool.inference.simulation import listed_outcomes
+from jaxpool.models.base import Model, TallyModel
+from jaxpool.models.independent import Independent
+from jaxpool.models.parameters import Parameters
+from jaxpool.protocols.base import Data
+from jaxpool.protocols.pools.layout import MOST_OUTCOMES
+
+
+@pytree
+class Jeffreys:
+    outcomes: OutcomeProblem | None
+    parameters: Parameters = static()
+    custom: tuple[Model, Data] | None = static()
+
+    @property
+    def cost(self) -> int:
+        return MOST_OUTCOMES if self.outcomes is None else self.outcomes.cost
+
+    def log_density(self, params: Named) -> Values:
+        """Up to a constant."""
+        vector = inside(self.parameters, params)
+        if self.outcomes is not None:
+            matrix = self.outcomes.information(vector)
+        else:
+            assert self.custom is not None
+            matrix = expected_information(self.custom[0], vector, self.custom[1])
+        determinant = matrix[0, 0] if len(vector) == 1 else jnp.linalg.det(matrix)
+        return jnp.log(jnp.maximum(determinant, 1e-300)) / 2
+
+
+def jeffreys_for(model: Any, data: Data, names: list[str]) -> Jeffreys:
+    """For a flat batch: of all the parameters jointly, or of the prevalence as if nothing were clustered."""
+    joint = isinstance(model, Model) and set(names) == set(model._parameters.names)
+    if not joint and names != ["prevalence"]:
+        raise InputError(
+            "The Jeffreys prior is for the prevalence alone, or for all the parameters of a model that "
+            f"`fit` takes, but was asked for {', '.join(names)}."
+        )
+    model = model if joint else Independent(model.assay)
+    too_many = InputError(
+        "The Jeffreys prior needs a list of every outcome, and these data have too many. "
+        'Use dist.Beta(0.5, 0.5), or for a clustered model prior={"prevalence": "jeffreys"}.'
+    )
+    if isinstance(model, TallyModel):
+        try:
+            return Jeffreys(OutcomeBinder(model)(data), model._parameters, None)
+        except TooManyOutcomes:
+            raise too_many from None
+    design = data._take(np.zeros((), int))
+    if listed_outcomes(model, design, MOST_OUTCOMES) is None:
+        raise too_many
+    return Jeffreys(None, model._parameters, (model, design))

@@ -1,0 +1,82 @@
+"""Tallies whose sensitivity or specificity is a parameter."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.bayes.priors.choices import ACCURACY
+from jaxpool.bayes.priors.coordinates import Named, clamp, shared
+from jaxpool.core.trees import Values, pick, pytree, static
+from jaxpool.protocols.base import Data, Tally
+from jaxpool.protocols.pools import layout as pool_layout
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.pools.tally import PoolTally
+
+STAND_IN = np.array(1 - 1e-6)  # for an uncertain value while the data are checked and tallied
+
+
+def assay_at(assay: Assay, params: Named) -> Assay:
+    """Unchecked, since a sampler may try values that make no test."""
+    leaves, function = assay.tree_flatten()
+    given = [params.get(name, leaf) for name, leaf in zip(ACCURACY, leaves, strict=False)]
+    return Assay.tree_unflatten(function, (*given, *leaves[2:]))
+
+
+def cluster_tally(data: Any, assay: Assay) -> Tally:
+    """For a flat batch of one dataset: a tally whose first units are the clusters, in order."""
+    if not isinstance(data, Pools):
+        return data._cluster_tally(assay)
+    # A design with a batch axis is never tallied by outcome.
+    design = pool_layout.Design.of(*data._design.flat())
+    return pool_layout.tally(design, data.positive, assay, by_cluster=True)
+
+
+def tally_of(data: Data, assay: Assay, units: str) -> Tally:
+    """`units` is "any", "clusters" or "ordered"."""
+    return (
+        cluster_tally(data, assay)
+        if units == "ordered"
+        else data._tally(assay, by_cluster=units == "clusters")
+    )
+
+
+@pytree
+class Accuracy:
+    """Puts the values of the uncertain accuracies into a tally."""
+
+    assay: Assay
+    data: Data | None  # kept where the tally must be made again
+    names: tuple[str, ...] = static()
+    units: str = static()
+
+    @classmethod
+    def of(cls, assay: Assay, data: Data, names: tuple[str, ...], units: str) -> "Accuracy":
+        again = names and not isinstance(data, Pools)
+        return cls(shared(assay), data._for_kernel() if again else None, names, units)
+
+    @property
+    def cost(self) -> int:
+        return 1 if self.data is None else 16 * self.data._width
+
+    def values(self, params: Named) -> Named:
+        return {name: clamp(params[name], 0, 1 - 1e-15) for name in self.names}
+
+    def apply(self, tally: Any, params: Named) -> Tally:
+        if not self.names:
+            return tally
+        values = self.values(params)
+        if self.data is not None:
+            return pick(tally_of(shared(self.data), assay_at(self.assay, values), self.units), 0)
+        assert isinstance(tally, PoolTally)
+        spread: Named = {name: jnp.broadcast_to(x, tally.response.size.shape) for name, x in values.items()}
+        return dataclasses.replace(tally, response=dataclasses.replace(tally.response, **spread))
+
+    def log_possible(self, params: Named) -> Values:
+        """A test that is no better than chance would read the prevalence backwards, so it is ruled out."""
+        if not self.names:
+            return 0.0
+        assay = assay_at(self.assay, self.values(params))
+        return jnp.where(jnp.all(assay.sensitivity + assay.specificity > 1), 0, -jnp.inf)

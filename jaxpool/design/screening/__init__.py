@@ -1,0 +1,1 @@
+"""Screening: how to find the positive individuals."""

@@ -1,0 +1,1 @@
+"""Surveys of prevalence: how many pools, and of what size."""

@@ -1,0 +1,248 @@
+"""Cluster surveys: the best design for a budget, precision, and the chance of detection."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values
+from jaxpool.design import answers
+from jaxpool.design.answers import Answer, Costs
+from jaxpool.design.surveys import catches
+from jaxpool.design.surveys.catches import Mixture, RandomCatch
+from jaxpool.errors import InputError
+from jaxpool.inference.intervals.methods import interval
+from jaxpool.inference.request import normal_quantile, tail_probability
+from jaxpool.inference.simulation import map_simulated
+from jaxpool.models.base import Model
+from jaxpool.protocols.pools.data import Pools
+
+_MOST_CANDIDATES, _MOST_SIMULATED = 200_000, 10**9
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ClusterDesign(Answer):
+    """The best cluster design.
+
+    Attributes:
+        size: Individuals in each pool.
+        count: Pools in each cluster.
+        cluster_cost: Of one cluster with its pools.
+        unit_variance: The variance times the money spent, which the design minimises.
+        clusters: That the budget pays for.
+        standard_error: Of the prevalence, from that many clusters.
+    """
+
+    size: int
+    count: int
+    cluster_cost: float
+    unit_variance: float
+    clusters: int | None
+    standard_error: float | None
+
+
+@in_float64
+def best_cluster_design(
+    prevalence: float,
+    *,
+    correlation: float,
+    costs: Costs,
+    budget: float | None = None,
+    largest_size: int = 50,
+    largest_count: int = 20,
+    assay: Assay | None = None,
+) -> ClusterDesign:
+    """The pool size and the pools in each cluster that give the least variance for the money.
+
+    Every size up to `largest_size` is tried with every count up to `largest_count`. With a `budget`, it
+    has a whole number of clusters, and at least two.
+    """
+    p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
+    assay, costs, sizes = (
+        answers.one_assay(assay),
+        answers.check_costs(costs),
+        answers.sizes_up_to(largest_size),
+    )
+    fewest = 2 if d else 1  # a correlation shows only between pools
+    most = checks.count("largest_count", largest_count, smallest=fewest)
+    if len(sizes) * most > _MOST_CANDIDATES:
+        raise InputError(f"largest_size times largest_count must be at most {_MOST_CANDIDATES:,}.")
+    size, count = (x.ravel() for x in np.meshgrid(sizes, np.arange(fewest, most + 1)))
+    price = costs.cluster + count * costs._of_pools(size)
+    money = None if budget is None else checks.number("budget", budget, 0, np.inf)
+    if money is not None and money < 2 * price.min():
+        raise InputError(
+            f"The budget of {money:g} is too small: the cheapest two clusters cost {2 * price.min():g}."
+        )
+    variance = catches.prevalence_variance(
+        catches.informations(Pools(size[:, None], count[:, None]), p, d, assay)
+    )
+    clusters = None if money is None else np.floor(money / price + 1e-9)
+    loss = (
+        variance * price
+        if clusters is None
+        else np.where(clusters >= 2, variance / np.maximum(clusters, 1), np.inf)
+    )
+    best = int(loss.argmin())
+    notes = [
+        answers.population_statement(p, d),
+        answers.assay_statement(assay),
+        costs._statement(),
+        "Many clusters.",
+    ]
+    notes.append(f"At most {most} pools of {len(sizes)} in a cluster.")
+    if size[best] == len(sizes) or count[best] == most:
+        notes.append("A limit binds: a design beyond it may be better.")
+    return ClusterDesign(
+        size=int(size[best]),
+        count=int(count[best]),
+        cluster_cost=float(price[best]),
+        unit_variance=float(variance[best] * price[best]),
+        clusters=None if clusters is None else int(clusters[best]),
+        standard_error=None if clusters is None else float(np.sqrt(loss[best])),
+        assumptions=tuple(notes),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """What the questions about a survey share, checked."""
+
+    mixture: Mixture
+    prevalence: float
+    correlation: float
+    assay: Assay
+
+    @classmethod
+    def of(cls, cluster: Any, prevalence: Any, correlation: Any, assay: Assay | None) -> "Survey":
+        p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
+        return cls(catches.mixture_of(cluster), p, d, answers.one_assay(assay))
+
+    def variance(self, prevalence: float) -> float:
+        return catches.cluster_variance(self.mixture, prevalence, self.correlation, self.assay)
+
+    def statements(self) -> tuple[str, ...]:
+        population = answers.population_statement(self.prevalence, self.correlation)
+        return population, self.mixture.statement, answers.assay_statement(self.assay)
+
+    def simulated(
+        self, analyse: Callable[[Model, Pools], Values], clusters: int, key: Any, replicates: int
+    ) -> Values:
+        """One value for each of `replicates` simulated surveys."""
+        model, params = catches.model_at(self.prevalence, self.correlation, self.assay)
+        first, second = jax.random.split(checks.random_key(key, "The check by simulation"))
+        mixture, random = self.mixture, len(self.mixture.weights) > 1
+        if self.correlation == 0 and not random:  # the clusters merge
+            mixture, clusters = mixture._replace(count=mixture.count * clusters), 1
+        if clusters * replicates * (100 if random else 1) > _MOST_SIMULATED:
+            raise InputError(
+                f"{clusters:,} clusters are too many to simulate. Pass replicates=0 for the formula alone."
+            )
+        designs, vector = mixture.surveys(clusters, first, replicates), model._parameters.pack(params)
+        return map_simulated(
+            lambda x: analyse(model, x), model, vector, designs, second, 1 if random else replicates
+        ).ravel()
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Precision(Answer):
+    """The expected precision of a survey.
+
+    Attributes:
+        standard_error: Of the prevalence, in large samples.
+        width: Of the interval, in large samples: twice the normal quantile times the standard error.
+        simulated_width: The mean width of profile intervals from simulated surveys.
+        simulated_width_se: Its Monte Carlo standard error.
+    """
+
+    standard_error: float
+    width: float
+    simulated_width: float | None
+    simulated_width_se: float | None
+
+
+@in_float64
+def survey_precision(
+    cluster: Pools | RandomCatch,
+    *,
+    clusters: int,
+    prevalence: float,
+    correlation: float = 0.0,
+    level: float = 0.95,
+    assay: Assay | None = None,
+    key: Any = 0,
+    replicates: int = 1000,
+) -> Precision:
+    """The expected width of the interval from `clusters` clusters. `replicates=0` skips the simulation."""
+    survey, clusters = Survey.of(cluster, prevalence, correlation, assay), checks.count("clusters", clusters)
+    z, error = (
+        normal_quantile(tail_probability(level, "two-sided"))[0],
+        np.sqrt(survey.variance(survey.prevalence) / clusters),
+    )
+
+    def width(model: Model, pools: Pools) -> Values:
+        found = interval(model, pools, level=level)
+        return np.nan_to_num(found.upper - found.lower, nan=1)
+
+    replicates = checks.count("replicates", replicates, smallest=0)
+    widths = survey.simulated(width, clusters, key, replicates) if replicates else None
+    return Precision(
+        standard_error=float(error),
+        width=float(2 * z * error),
+        simulated_width=None if widths is None else float(widths.mean()),
+        simulated_width_se=None if widths is None else float(widths.std() / np.sqrt(replicates)),
+        assumptions=(
+            *survey.statements(),
+            f"A two-sided {level * 100:g}% interval from {clusters:,} clusters.",
+        ),
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Detection(Answer):
+    """The chance of any positive pool.
+
+    Attributes:
+        detection: At the given prevalence. A false positive counts too.
+        miss: One minus that.
+        false_alarm: When no individual is positive.
+    """
+
+    detection: float
+    miss: float
+    false_alarm: float
+
+
+@in_float64
+def detection(
+    cluster: Pools | RandomCatch,
+    *,
+    clusters: int = 1,
+    prevalence: float,
+    correlation: float = 0.0,
+    assay: Assay | None = None,
+) -> Detection:
+    """The exact chance that a survey has a positive pool, with and without positive individuals.
+
+    >>> round(detection(Pools(size=25, count=12), prevalence=0.005).miss, 4)
+    0.2223
+    """
+    survey, clusters = Survey.of(cluster, prevalence, correlation, assay), checks.count("clusters", clusters)
+    model, params = catches.model_at(np.array([[survey.prevalence], [0]]), survey.correlation, survey.assay)
+    logs, weights = model.log_likelihood(params, survey.mixture.pools(0)), survey.mixture.weights
+    any_positive = np.clip(-np.expm1(logs) @ weights, 0, 1)
+    rare = np.log1p(-np.minimum(any_positive, 0.5))
+    clean = clusters * np.where(any_positive < 0.5, rare, special.logsumexp(logs, axis=1, b=weights[None, :]))
+    notes = [text.replace(", and the analysis estimates both", "") for text in survey.statements()]
+    return Detection(
+        detection=float(-np.expm1(clean[0])),
+        miss=float(np.exp(clean[0])),
+        false_alarm=float(abs(np.expm1(clean[1]))),
+        assumptions=(*notes, f"{clusters:,} cluster{'s' * (clusters > 1)}."),
+    )

@@ -1,0 +1,212 @@
+"""Power and sample size of a cluster survey against a threshold, checked by simulation."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values
+from jaxpool.design.answers import Answer
+from jaxpool.design.surveys.catches import RandomCatch
+from jaxpool.design.surveys.clusters import Survey
+from jaxpool.errors import InputError
+from jaxpool.inference.exact.testing import tail_levels
+from jaxpool.inference.intervals.methods import interval
+from jaxpool.inference.request import SIDE_OF
+from jaxpool.models.base import Model
+from jaxpool.protocols.pools.data import Pools
+
+# Each link's value and slope.
+LINKS = {
+    "logit": lambda p: (math.log(p / (1 - p)), 1 / (p * (1 - p))),
+    "log": lambda p: (math.log(p), 1 / p),
+    "cloglog": lambda p: (math.log(-math.log1p(-p)), -1 / ((1 - p) * math.log1p(-p))),
+    "identity": lambda p: (p, 1.0),
+}
+_MOST_CLUSTERS, _SEARCH_STEPS = 10**7, 12
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SurveyPower(Answer):
+    """The size and power of a survey.
+
+    Attributes:
+        clusters: Given, or the fewest by the large-sample formula.
+        pools: Expected in all.
+        individuals: Expected in all.
+        power: By the large-sample formula.
+        simulated_power: Of the likelihood-ratio test, on simulated surveys of that size.
+        simulated_power_se: Its Monte Carlo standard error.
+        simulated_clusters: Where the formula is poor, the number that reaches the power in simulation.
+        warning: Says so where the formula is poor, and is otherwise None.
+    """
+
+    clusters: int
+    pools: float
+    individuals: float
+    power: float
+    simulated_power: float | None = None
+    simulated_power_se: float | None = None
+    simulated_clusters: int | None = None
+    warning: str | None = None
+
+
+class _Question:
+    def __init__(
+        self, survey: Survey, null: Any, alpha: Any, alternative: str, link: str, key: Any, replicates: Any
+    ):
+        self.survey, self.null, self.key = survey, checks.number("null", null), key
+        self.alpha, self.alternative = checks.number("alpha", alpha, 0, 0.5), alternative
+        self.z = -special.ndtri(tail_levels(self.alpha, alternative))  # below and above; infinite if unused
+        self.replicates, self.link = (
+            checks.count("replicates", replicates, smallest=0),
+            checks.choice("link", link, LINKS),
+        )
+        (at_null, null_slope), (at_truth, slope) = LINKS[link](self.null), LINKS[link](survey.prevalence)
+        self.effect = at_truth - at_null
+        self.null_error = null_slope * math.sqrt(survey.variance(self.null))
+        self.error = slope * math.sqrt(survey.variance(survey.prevalence))
+        self.simulated = functools.cache(self._simulated)
+
+    def power(self, clusters: int) -> float:
+        shift = np.array([-1, 1]) * self.effect * math.sqrt(clusters)
+        return float(special.ndtr((shift - self.z * self.null_error) / self.error).sum())
+
+    def _simulated(self, clusters: int) -> float:
+        def rejects(model: Model, pools: Pools) -> Values:
+            found = interval(model, pools, level=1 - self.alpha, side=SIDE_OF[self.alternative])
+            return (found.upper < self.null) | (found.lower > self.null)
+
+        return float(self.survey.simulated(rejects, clusters, self.key, self.replicates).mean())
+
+    def simulated_size(self, clusters: int, target: float) -> int | None:
+        """The probit of the power is near linear in the root of the size, which guides a bracketed search."""
+        z, too_few, enough = self.z.min(), 0, math.inf
+        for _ in range(_SEARCH_STEPS):
+            power = self.simulated(clusters)
+            too_few, enough = (too_few, clusters) if power >= target else (clusters, enough)
+            if enough - too_few <= max(1, too_few / 50):
+                break
+            growth = (z + special.ndtri(target)) / max(z + special.ndtri(min(power, 0.999)), 0.1)
+            step = max(1, clusters // 100)
+            clusters = int(np.clip(round(clusters * min(growth**2, 4)), too_few + step, enough - step))
+        return None if enough == math.inf else int(enough)
+
+    def answer(self, clusters: int, target: float | None = None) -> SurveyPower:
+        pools, individuals = self.survey.mixture.expected()
+        test = f"The null is {self.null:g}, the alternative {self.alternative} and alpha {self.alpha:g}."
+        notes = (
+            *self.survey.statements(),
+            test,
+            f"The formula takes the estimate to be normal on the {self.link} scale.",
+        )
+        answer = SurveyPower(
+            clusters=clusters,
+            pools=clusters * pools,
+            individuals=clusters * individuals,
+            power=self.power(clusters),
+            assumptions=notes,
+        )
+        if not self.replicates:
+            return answer
+        found = self.simulated(clusters)
+        error = math.sqrt(max(found * (1 - found), 1 / self.replicates) / self.replicates)
+        notes += (f"The simulation applies the likelihood-ratio test to {self.replicates:,} surveys.",)
+        answer = dataclasses.replace(
+            answer, simulated_power=found, simulated_power_se=error, assumptions=notes
+        )
+        if abs(found - answer.power) <= 2.5 * error:
+            return answer
+        warning = (
+            f"The large-sample formula is poor here: it gives a power of {answer.power:.3f}, and "
+            f"simulation {found:.3f}."
+        )
+        size = None if target is None else self.simulated_size(clusters, target)
+        if target is not None:
+            warning += (
+                f" In simulation {size:,} clusters reach {target:g}."
+                if size
+                else " No simulated size reached it."
+            )
+        return dataclasses.replace(answer, simulated_clusters=size, warning=warning)
+
+
+@in_float64
+def survey_power(
+    cluster: Pools | RandomCatch,
+    *,
+    clusters: int,
+    null: float,
+    prevalence: float,
+    correlation: float = 0.0,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    link: str = "logit",
+    assay: Assay | None = None,
+    key: Any = 0,
+    replicates: int = 2000,
+) -> SurveyPower:
+    """The chance that a survey rejects `null` when the truth is `prevalence`.
+
+    Args:
+        cluster: One cluster's pools, or a `RandomCatch`.
+        clusters: How many such clusters.
+        null: The threshold.
+        prevalence: The truth.
+        correlation: Within clusters. With 0 the analysis takes individuals to be independent.
+        alpha: The test's size.
+        alternative: "two-sided", "less" or "greater".
+        link: The scale on which the formula takes the estimate to be normal: "logit", "log", "cloglog" or
+            "identity".
+        assay: The test's accuracy.
+        key: For the check by simulation.
+        replicates: Simulated surveys. 0 skips the check.
+    """
+    question = _Question(
+        Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
+    )
+    return question.answer(checks.count("clusters", clusters))
+
+
+@in_float64
+def survey_size(
+    cluster: Pools | RandomCatch,
+    *,
+    null: float,
+    prevalence: float,
+    power: float = 0.8,
+    correlation: float = 0.0,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    link: str = "logit",
+    assay: Assay | None = None,
+    key: Any = 0,
+    replicates: int = 2000,
+) -> SurveyPower:
+    """The fewest clusters that reach a `power`. The other arguments are those of `survey_power`.
+
+    Where simulation contradicts the formula, the answer has a `warning` and `simulated_clusters`.
+    """
+    question = _Question(
+        Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
+    )
+    target, z = checks.number("power", power, question.alpha, 1), question.z[int(question.effect > 0)]
+    if z == np.inf or question.effect == 0:
+        raise InputError(
+            f"No survey tells {prevalence:g} from the null {null:g}: it does not lie on the side of the "
+            f"alternative {alternative!r}."
+        )
+    needed = max(z * question.null_error + special.ndtri(target) * question.error, 0)
+    if not needed < abs(question.effect) * math.sqrt(_MOST_CLUSTERS):
+        raise InputError(
+            f"No survey of up to {_MOST_CLUSTERS:,} clusters has power {target:g} to tell "
+            f"{prevalence:g} from the null "
+            f"{null:g} with alternative {alternative!r}."
+        )
+    return question.answer(max(math.ceil((needed / question.effect) ** 2), 2 if correlation else 1), target)

@@ -1,0 +1,1 @@
+"""Confidence intervals, and the profile likelihood as a curve."""

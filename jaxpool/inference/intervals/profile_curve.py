@@ -1,0 +1,81 @@
+"""The profile likelihood as a curve."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.core import checks
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.inference.display import Displayed, Report, status_notes
+from jaxpool.inference.fitting import choose_solver
+from jaxpool.inference.intervals.methods import interval
+from jaxpool.inference.maximum import find_maximum
+from jaxpool.inference.profiling import profile_at
+from jaxpool.inference.status import unless_failed
+from jaxpool.models.base import Model, Problem, check_model
+from jaxpool.protocols.base import Data
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+_POINTS = 101
+
+
+@pytree
+class Profile(Displayed):
+    """A profile likelihood. Arrays have the batch's axes, then one entry a value.
+
+    Attributes:
+        values: Of the parameter.
+        log_likelihood: The maximum over the other parameters.
+        relative: The likelihood over its overall maximum. The 95% interval is where this exceeds 0.1465.
+        params: All the parameters at each of those maxima.
+        status: A `Status` code for each dataset.
+    """
+
+    values: Float[Array, "*batch value"]
+    log_likelihood: Float[Array, "*batch value"]
+    relative: Float[Array, "*batch value"]
+    params: dict[str, Values]
+    status: Int[Array, "*batch"]
+    parameter: str = static()
+
+    def _report(self) -> Report:
+        rows = [(self.parameter, self.values), ("relative likelihood", self.relative)]
+        return Report("Profile likelihood", ("", "values"), rows, status_notes(self.status))
+
+
+@in_float64
+def profile(model: Model, data: Data, values: Any = None, *, parameter: str = "prevalence") -> Profile:
+    """The log-likelihood at each of `values` of one parameter, maximised over the others.
+
+    Without `values`, 101 points span each dataset's 99.9% profile interval.
+    """
+    data, parameters = check_model(model)._check(data), model._parameters
+    index = parameters.index(parameter)
+    if values is None:
+        span = interval(model, data, level=0.999, parameter=parameter)
+        values = namespace(span).linspace(span.lower, span.upper, _POINTS, axis=-1)
+    else:
+        values = checks.between(parameter, values, parameters.lower[index], parameters.upper[index])
+        values = namespace(values).atleast_1d(values)
+    solver = choose_solver("auto", model)
+    vectors, logs, relative, status = map_datasets(
+        _curve, model._bind, data, values, index=index, solver=solver
+    )
+    return Profile(vectors[..., index], logs, relative, parameters.unpack(vectors), status, parameter)
+
+
+def _curve(problem: Problem, values: Values, *, index: int, solver: str) -> tuple[Values, ...]:
+    problem = problem.prepare()
+    found = find_maximum(problem, solver)
+    vectors, logs, converged = jax.lax.map(lambda value: profile_at(problem, found, index, value), values)
+    logs = jnp.where(converged, logs, np.nan)
+    relative = jnp.exp(jnp.minimum(logs - found.log_likelihood, 0))
+    return vectors, logs, relative, unless_failed(found.status, converged.all())

@@ -1,0 +1,1 @@
+"""Estimation from a likelihood that is simulated."""

@@ -1,0 +1,1 @@
+"""Tests of one sample, and comparisons of two."""

@@ -1,0 +1,1 @@
+"""Prevalence that varies between clusters, and the integral over its beta distribution."""

@@ -1,0 +1,1 @@
+"""Arrays whose rows and columns are each pooled and tested."""

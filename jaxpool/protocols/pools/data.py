@@ -1,0 +1,218 @@
+"""Pools that are each tested once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.batching import take_rows
+from jaxpool.core.logs import Risk, log_choose, restore_infinity
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values, frozen, is_traced, namespace
+from jaxpool.errors import InputError
+from jaxpool.protocols.base import Data, Outcomes, encode_labels, rank_within_rows
+from jaxpool.protocols.pools import layout as pool_layout
+from jaxpool.protocols.pools.layout import Design
+from jaxpool.protocols.pools.tally import PoolSampler, PoolTally
+
+
+@jax.tree_util.register_pytree_node_class
+class Pools(Data):
+    """Results of pools that were each tested once.
+
+    A row is `count` pools of `size` individuals, `positive` of which tested positive. Scalars broadcast.
+
+    Args:
+        size: Individuals in each pool of the row.
+        count: Pools in the row. A row with 0 is ignored, which pads a batch.
+        positive: Positive pools in the row. Leave it out to describe a design that has no results yet.
+        cluster: Labels. Rows with one label share a prevalence. Without labels each row is its own cluster.
+
+    Leading axes of any argument are a batch of datasets.
+
+    >>> Pools(size=50, count=6, positive=[0, 1, 0, 3])
+    Pools(4 rows, 24 pools, 4 positive, 1200 individuals)
+    """
+
+    def __init__(self, size: Any, count: Any = 1, positive: Any = None, cluster: Any = None):
+        size, count = checks.counts("size", size), checks.counts("count", count)
+        results = np.zeros((), int) if positive is None else checks.counts("positive", positive)
+        codes, labels = (None, None) if cluster is None else encode_labels("cluster", cluster)
+        shapes = {"size": size.shape, "count": count.shape} | (
+            {} if codes is None else {"cluster": codes.shape}
+        )
+        shape = checks.common_shape(**shapes, positive=results.shape) or (1,)
+        if shape[-1] == 0:
+            raise InputError("Pools needs at least one row.")
+        checks.require((size > 0) | (count == 0), "size", size, "must be at least 1")
+        if positive is not None:
+            checks.require(results <= count, "positive", results, "cannot exceed count, the number of pools")
+
+        design_shape = shape if any(len(each) > 1 for each in shapes.values()) else shape[-1:]
+        size, count = (frozen(x, design_shape) for x in (size, count))
+        if codes is not None:
+            codes = rank_within_rows(namespace(codes).broadcast_to(codes, design_shape))
+        self._design = Design.of(size, count, codes, labels)
+        self._positive = None if positive is None else frozen(results, shape)
+
+    @classmethod
+    def _from(cls, design: Design, positive: Values) -> "Pools":
+        pools = object.__new__(cls)
+        pools._design, pools._positive = design, positive
+        return pools
+
+    @classmethod
+    def stack(cls, datasets: Sequence["Pools"]) -> "Pools":
+        """One batch from datasets of different sizes and designs, padded with empty rows.
+
+        >>> Pools.stack([Pools(10, 5, 1), Pools([5, 25], 3, [0, 2])]).batch_shape
+        (2,)
+        """
+        if not datasets or any(not isinstance(each, Pools) or each.batch_shape for each in datasets):
+            raise InputError("Pools.stack takes a list of one or more Pools, none of them a batch.")
+        rows = max(each._width for each in datasets)
+        xp = namespace(datasets)
+
+        def column(name: str, fill: int = 0) -> Values:
+            values = [getattr(each, name) for each in datasets]
+            return xp.stack([xp.concatenate([x, xp.full(rows - len(x), fill)]) for x in values])
+
+        positive = None if all(each._positive is None for each in datasets) else column("positive")
+        labelled = any(each._design.cluster is not None for each in datasets)
+        return cls(
+            column("size", 1), column("count"), positive, column("cluster_index") if labelled else None
+        )
+
+    @property
+    def size(self) -> Values:
+        """Individuals in each pool of each row."""
+        return self._design.size
+
+    @property
+    def count(self) -> Values:
+        """Pools in each row."""
+        return self._design.count
+
+    @property
+    def positive(self) -> Values:
+        """Positive pools in each row."""
+        if self._positive is None:
+            raise InputError(
+                "These Pools describe a design and hold no results. Give positive=, or use simulate."
+            )
+        return self._positive
+
+    @property
+    def cluster_index(self) -> Values:
+        """Each row's cluster, numbered from 0 in the sorted order of the labels."""
+        return self._design.cluster_index()
+
+    @property
+    def cluster(self) -> Values:
+        """Each row's label, or None. Where the datasets of a batch differ in design, `cluster_index`."""
+        design = self._design
+        return design.cluster if design.labels is None else design.labels[design.cluster]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (self.size if self._positive is None else self._positive).shape[:-1]
+
+    @in_float64
+    def cluster_log_likelihood(self, prevalence: Any, *, assay: Assay | None = None) -> Values:
+        """The log-probability of each cluster's results at a given prevalence, for models of your own.
+
+        The result has the axes of `prevalence`, then one entry a cluster. Binomial coefficients are included.
+
+        >>> Pools(size=2, count=1, positive=[0, 1]).cluster_log_likelihood(0.5).round(4)
+        array([-1.3863, -0.2877])
+        """
+        if self.batch_shape:
+            raise InputError("cluster_log_likelihood takes one dataset. Use jax.vmap for a batch.")
+        prevalence = checks.probability("prevalence", prevalence)
+        response = (assay or Assay())._response(self.size, np.arange(self._width), self._width)
+        positive, negative = self.positive[None], (self.count - self.positive)[None]
+        log_positive, log_negative = response.log_probabilities(Risk.at(prevalence.ravel()))
+        rows = log_choose(self.count, self.positive)[None] + positive * log_positive + negative * log_negative
+        totals = jax.ops.segment_sum(rows.T, self.cluster_index, self._clusters).T
+        return restore_infinity(totals).reshape(*prevalence.shape, -1)
+
+    def __repr__(self) -> str:
+        parts = [f"batch of {self.batch_shape}"] if self.batch_shape else []
+        parts.append(f"{self._width} rows")
+        if not self.batch_shape and not is_traced(self):
+            results = "no results" if self._positive is None else f"{self.positive.sum()} positive"
+            parts += [f"{self.count.sum()} pools", results, f"{self.size @ self.count} individuals"]
+        if self._design.cluster is not None:
+            parts.append(f"{self._clusters} clusters")
+        return f"Pools({', '.join(parts)})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        # A shared design is static: it is planned on the host, and `vmap` maps the results alone.
+        if self._design.static:
+            return (self._positive,), self._design
+        return (self._positive, self._design), None
+
+    @classmethod
+    def tree_unflatten(cls, design: Design | None, leaves: tuple[Any, ...]) -> "Pools":
+        return cls._from(design or leaves[1], leaves[0])
+
+    @property
+    def _width(self) -> int:
+        return self.size.shape[-1]
+
+    @property
+    def _clusters(self) -> int:
+        return self._design.clusters
+
+    @property
+    def _capacity(self) -> int:
+        return self._design.capacity
+
+    def _take(self, index: Values) -> "Pools":
+        def take(values: Values) -> Values:
+            flat = values.reshape(math.prod(values.shape[:-1]), -1)
+            if is_traced(index):
+                return namespace(index).asarray(flat)[index]
+            flat = flat if is_traced(flat) else np.asarray(flat)
+            return take_rows(flat, index) if index.ndim == 1 and len(flat) > 1 and len(index) else flat[index]
+
+        design = self._design if self.size.ndim == 1 else jax.tree.map(take, self._design)
+        return Pools._from(design, None if self._positive is None else take(self._positive))
+
+    def _check(self, assay: Assay) -> None:
+        if not assay._uniform:
+            assay._spread(self._width)
+
+    def _empty(self) -> Values:
+        return self.count.sum() == 0
+
+    def _for_kernel(self) -> "Pools":
+        design = self._design
+        return Pools._from(
+            design if design.static else jax.tree.map(lambda x: x.reshape(-1, self._width), design),
+            self.positive,
+        )
+
+    def _tally(self, assay: Assay, *, by_cluster: bool) -> PoolTally:
+        return pool_layout.tally(self._design, self.positive, assay, by_cluster=by_cluster)
+
+    def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
+        return pool_layout.outcomes(self._design, assay, by_cluster=by_cluster)
+
+    def _sampler(self, assay: Assay) -> PoolSampler:
+        size, count, cluster = (
+            x.reshape(-1, self._width) for x in (self.size, self.count, self.cluster_index)
+        )
+        return PoolSampler(
+            assay._response(size, np.arange(self._width)[None], self._width), count * 1.0, cluster
+        )
+
+    def _with_results(self, results: Values) -> "Pools":
+        design = self._design
+        if self.size.ndim > 1:
+            design = jax.tree.map(lambda x: namespace(x).broadcast_to(x, results.shape), design)
+        return Pools._from(design, results)

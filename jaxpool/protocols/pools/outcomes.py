@@ -1,0 +1,42 @@
+"""Every outcome of each cluster of pools, as datasets that any model can evaluate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpool.core.trees import Values
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.pools.layout import mixed_radix
+
+
+class ClusterOutcomes(NamedTuple):
+    pools: Pools  # one single-cluster dataset an outcome, grouped by the cluster's design
+    owner: Values  # each outcome's design
+    design: Values  # each cluster's design
+    cluster: Values  # each row's cluster
+    slot: Values  # each row's place in its cluster
+
+    def clusters(self) -> Values:
+        """How many clusters can give each outcome."""
+        return np.bincount(self.design)[self.owner]
+
+
+def list_outcomes(pools: Pools, *, by_cluster: bool, most: int) -> ClusterOutcomes | None:
+    """None if the design is not fixed and shared, or has more than `most` outcomes."""
+    if not pools._design.static:
+        return None
+    cluster = pools.cluster_index if by_cluster else np.arange(pools._width)
+    if np.bincount(cluster, np.log1p(pools.count)).max() > np.log(most):
+        return None
+    order = np.lexsort((pools.count, pools.size, cluster))
+    slot = np.empty_like(order)
+    slot[order] = np.arange(len(order)) - np.searchsorted(cluster[order], cluster[order])
+    rows = np.zeros((cluster.max() + 1, 2, slot.max() + 1), int)
+    rows[cluster, 0, slot], rows[cluster, 1, slot] = pools.size, pools.count
+    distinct, design = np.unique(rows, axis=0, return_inverse=True)
+    size, count = distinct[:, 0], distinct[:, 1]
+    if (count + 1).prod(1).sum() > most:
+        return None
+    owner, positive = mixed_radix(count)
+    listed = Pools(np.maximum(size[owner], 1), count[owner], positive, cluster=0)
+    return ClusterOutcomes(listed, owner, design.ravel(), cluster, slot)

@@ -1,0 +1,1 @@
+"""Any record of tests and their members."""

@@ -1,0 +1,165 @@
+"""A regression from a formula and a table, in one call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpool.core import checks
+from jaxpool.errors import InputError
+from jaxpool.files.messages import flags_as_keywords, quoted
+from jaxpool.regression.fitted.result import RegressionFit
+from jaxpool.regression.fitted.solution import Specification, solve
+from jaxpool.regression.formulas.formula import Formula, parse
+from jaxpool.regression.formulas.records import Records, Request, read_records
+from jaxpool.regression.likelihood.links import LINKS
+from jaxpool.tables.batches import examples
+
+_DRAWS, _WARMUP, _CHAINS, _ACCEPTANCE = _SAMPLING = 1000, 500, 4, 0.95
+
+
+@flags_as_keywords()
+def regress(
+    formula: str,
+    source: Any,
+    *,
+    size: str | int | None = None,
+    count: str | int | None = None,
+    pool: str | None = None,
+    individual: str | None = None,
+    retest: str | None = None,
+    cluster: str | None = None,
+    link: str = "logit",
+    sensitivity: float | str = 1.0,
+    specificity: float | str = 1.0,
+    points: int | None = None,
+    bayes: bool = False,
+    key: Any = None,
+    prior: Mapping[str, Any] | None = None,
+    draws: int = _DRAWS,
+    warmup: int = _WARMUP,
+    chains: int = _CHAINS,
+    target_acceptance: float = _ACCEPTANCE,
+    where: Mapping[str, Any] | None = None,
+    positive: Any = (),
+    negative: Any = (),
+    ignore: Any = (),
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """Regress an individual's chance of being positive on covariates, from the results of pools.
+
+    A formula is code: it can run any Python, so it must come from you and never from a file or a stranger.
+    Column names and cells are never evaluated. The last seven options are those of `estimate`.
+
+    Args:
+        formula: Such as "Result ~ Region + Year + (1 | Site)", in formulaic's syntax, with any random
+            intercepts.
+        source: A data frame, a path or an open file.
+        size: Where a row is a pool: the column of pool sizes, or one size for all.
+        count: With `size`, the column of pools in each row. The result is then the positive pools.
+        pool: Where a row is an individual: the column of pool ids. The result is the pool's.
+        individual: With `pool`, the column of individuals' ids. One who was in several tests has a row for
+            each.
+        retest: With `pool`, the column of each individual's own result, empty if there was none.
+        cluster: A column of labels. Each cluster's prevalence is then a beta round its regression mean.
+        link: "logit", "cloglog" or "probit".
+        sensitivity: A number, or the column that holds each test's.
+        specificity: Likewise.
+        points: Of the quadrature for a random intercept. By default 25, doubled until they are enough.
+        bayes: Sample the posterior, which several random intercepts need.
+        key: For `bayes`: a `jax.random.key`, or a whole-number seed.
+        prior: For `bayes`: NumPyro distributions, by the name of a coefficient or as in "sd_Site".
+        draws: For `bayes`: kept from each chain.
+        warmup: For `bayes`: iterations of each chain that tune the sampler.
+        chains: For `bayes`: independent runs.
+        target_acceptance: For `bayes`: nearer to 1, NUTS takes smaller steps and diverges less.
+
+    Returns:
+        A `RegressionFit`, or with `bayes` a `RegressionPosterior`. Both have `coefficients`, `summary` and
+        `predict`.
+
+    >>> traps = {"Result": [4, 12], "Region": ["north", "south"]}
+    >>> regress("Result ~ Region", traps, size=10, count=40, link="cloglog").coefficients.round(4).to_dict()
+    {'Intercept': -4.553, 'Region[T.south]': 1.2194}
+    """
+    parsed, link = parse(formula), checks.choice("link", link, LINKS)
+    _check_rows(size, count, pool, individual, retest)
+    _check_route(parsed, cluster, points, checks.flag("bayes", bayes), key, prior)
+    if not bayes and (draws, warmup, chains, target_acceptance) != _SAMPLING:
+        raise InputError("The sampler's options are for the Bayesian route: give --bayes.")
+    request = Request(
+        formula=parsed,
+        result=parsed.result,
+        size=size if pool is None else 1,
+        count=count,
+        pool=pool,
+        individual=individual,
+        retest=retest,
+        cluster=cluster,
+        sensitivity=sensitivity,
+        specificity=specificity,
+        where=where,
+        positive=positive,
+        negative=negative,
+        ignore=ignore,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+    )
+    records = read_records(source, request)
+    if bayes:
+        from jaxpool.regression.bayesian.posterior import posterior
+
+        lengths = {"draws": draws, "warmup": warmup, "chains": chains}
+        return posterior(records, link, prior, key=key, target_acceptance=target_acceptance, **lengths)
+    if cluster is not None:
+        _check_one_mean(records)
+    clustering = "normal" if parsed.levels else None if cluster is None else "beta"
+    specification = Specification(records, link, clustering, 25 if points is None else points)
+    return RegressionFit(solve(specification, refine=points is None))
+
+
+def _check_rows(size: Any, count: Any, pool: Any, individual: Any, retest: Any) -> None:
+    if (size is None) == (pool is None):
+        raise InputError(
+            "Give either --size, if a row is a pool, or --pool, the column of pool ids, if a row is an "
+            "individual."
+        )
+    if pool is None and (individual is not None or retest is not None):
+        raise InputError("--individual and --retest need rows of individuals, so give --pool, not --size.")
+    if pool is not None and count is not None:
+        raise InputError("--count goes with --size. With --pool a row is one individual.")
+    if individual is not None and retest is not None:
+        raise InputError(
+            "With --individual, a retest is a row with a pool id of its own. Leave out --retest."
+        )
+
+
+def _check_route(formula: Formula, cluster: Any, points: Any, bayes: bool, key: Any, prior: Any) -> None:
+    if cluster is not None and (formula.levels or bayes):
+        raise InputError(
+            "--cluster is beta clustering by maximum likelihood. With random intercepts or --bayes, add "
+            f"(1 | {cluster}) to the formula instead."
+        )
+    if len(formula.levels) > 1 and not bayes:
+        raise InputError("Nested or crossed random intercepts need the Bayesian route: give --bayes.")
+    if points is not None and (bayes or not formula.levels):
+        raise InputError("--points is for one random intercept, fitted by maximum likelihood.")
+    if not bayes and (key is not None or prior is not None):
+        raise InputError("A prior or a random key is for the Bayesian route: give --bayes.")
+
+
+def _check_one_mean(records: Records) -> None:
+    ((label, cluster),) = records.levels.items()
+    first = examples(cluster)[cluster]
+    for name in records.frame:
+        codes = pd.factorize(records.frame[name])[0]
+        for row in np.flatnonzero(codes != codes[first])[:1]:
+            raise InputError(
+                f"Beta clustering gives each cluster one mean, but {quoted(name)} varies within one "
+                f"{quoted(label)} ({records.places.locate(np.array([first[row], row]))}). Use the random "
+                f"intercept (1 | {label}) in place of --cluster, or make a cluster of each combination."
+            )

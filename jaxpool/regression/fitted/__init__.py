@@ -1,0 +1,1 @@
+"""The maximum-likelihood fit, and what it can be asked."""

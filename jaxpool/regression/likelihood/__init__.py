@@ -1,0 +1,1 @@
+"""The regression model on arrays, with no table and no formula."""

@@ -1,0 +1,248 @@
+"""Regression on pooled results, on arrays."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.trees import Values, is_traced, pytree, static
+from jaxpool.errors import InputError
+from jaxpool.models.base import Model, Sampler
+from jaxpool.models.clustered import beta_mixture
+from jaxpool.models.clustered.model import draw_prevalences
+from jaxpool.models.independent import Independent
+from jaxpool.models.parameters import Parameter, Parameters
+from jaxpool.protocols.base import Data, check_data
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.retests.data import Retests
+from jaxpool.regression.likelihood.cells import Cells
+from jaxpool.regression.likelihood.links import LINKS
+from jaxpool.regression.likelihood.problem import RegressionProblem
+from jaxpool.regression.likelihood.results import Shape, results_of, shape_of
+
+SPREADS = {"normal": Parameter("sd", 0.0, np.inf), "beta": Parameter("correlation")}
+MOST_POINTS = 200
+
+
+@jax.tree_util.register_pytree_node_class
+class _RowAssay(Assay):
+    """Rows with different covariates are not alike, so nothing may merge them or list their outcomes."""
+
+    @property
+    def _uniform(self) -> bool:
+        return False
+
+
+@jax.tree_util.register_pytree_node_class
+class Regression(Model):
+    """Each individual is positive with probability inverse_link(covariates @ coefficients + offset).
+
+    The parameters are the vector `coefficients` and, with clustering, `sd` or `correlation`. For formulas,
+    tables, tests and predictions, use `regress`.
+
+    Args:
+        covariates: A matrix with a column a coefficient, so include a column of ones. It has a row for each
+            row of `Pools`, or for each of the `individuals` of `Retests`.
+        link: "logit", "cloglog" or "probit".
+        assay: The test's accuracy.
+        pool: For covariates of individuals in `Pools`: the row, from 0, that holds each individual.
+        clustering: How the data's clusters vary. "normal" adds a random intercept with standard deviation
+            `sd`. "beta" draws each cluster's prevalence round its regression mean, with a `correlation`.
+        offset: A known term of the linear predictor, for each row of `covariates`.
+        points: Of the adaptive Gauss-Hermite rule for a random intercept.
+
+    >>> from jaxpool import Pools, fit
+    >>> model = Regression([[1, 0], [1, 1]], link="cloglog")
+    >>> print(fit(model, Pools(size=10, count=40, positive=[4, 12])).params["coefficients"].round(4))
+    [-4.553   1.2194]
+    """
+
+    _typical: Values = None  # the rows that set the solver's scale, if not all
+
+    def __init__(
+        self,
+        covariates: Any,
+        *,
+        link: str = "logit",
+        assay: Assay | None = None,
+        pool: Any = None,
+        clustering: str | None = None,
+        offset: Any = None,
+        points: int = 25,
+    ):
+        self.covariates = checks.numbers("covariates", covariates).astype(float)
+        if self.covariates.ndim != 2 or 0 in self.covariates.shape:
+            raise InputError(
+                f"covariates must have axes (row, coefficient), not shape {np.shape(covariates)}."
+            )
+        if not is_traced(self.covariates):
+            for number, column in enumerate(self.covariates.T):
+                checks.require(
+                    np.isfinite(column), f"Column {number} of covariates", column, "must be finite"
+                )
+        if is_traced(pool):
+            raise InputError("pool is part of the design, and cannot be traced.")
+        self.pool = None if pool is None else self._by_row("pool", checks.counts("pool", pool))
+        finite = None if offset is None else checks.between("offset", offset, -np.inf, np.inf)
+        self.offset = None if offset is None else self._by_row("offset", finite)
+        self.link = checks.choice("link", link, LINKS)
+        self.clustering = None if clustering is None else checks.choice("clustering", clustering, SPREADS)
+        self.points = checks.count("points", points, smallest=5)
+        checks.require(self.points <= MOST_POINTS, "points", self.points, f"must be at most {MOST_POINTS}")
+        leaves, structure = Independent(assay).assay.tree_flatten()
+        self.assay = _RowAssay.tree_unflatten(structure, leaves)
+        self._planned: tuple[Any, ...] = (None,)
+
+    def _by_row(self, name: str, values: Values) -> Values:
+        if values.shape != (rows := len(self.covariates),):
+            raise InputError(f"{name} needs a value for each of {rows} rows, but has shape {values.shape}.")
+        return values
+
+    @property
+    def _parameters(self) -> Parameters:  # type: ignore[override]
+        coefficients = Parameter("coefficients", -np.inf, np.inf, self.covariates.shape[-1:])
+        return Parameters((coefficients, SPREADS[self.clustering]) if self.clustering else (coefficients,))
+
+    def __repr__(self) -> str:
+        parts = ["{} x {} covariates".format(*np.shape(self.covariates)[-2:]), f"link={self.link!r}"]
+        parts += [] if self.assay._perfect else [f"assay={self.assay!r}"]
+        return f"Regression({', '.join(parts + [f'clustering={self.clustering!r}'] * bool(self.clustering))})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        pool = None if self.pool is None else self.pool.tobytes()
+        return (self.covariates, self.offset, self.assay), (pool, self.link, self.clustering, self.points)
+
+    @classmethod
+    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Regression":
+        model = object.__new__(cls)
+        model.covariates, model.offset, model.assay = leaves
+        pool, model.link, model.clustering, model.points = settings
+        model.pool, model._planned = None if pool is None else np.frombuffer(pool, np.int64), (None,)
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_planned": (None,)}
+
+    def _check(self, data: Data) -> Data:
+        self._plan(check_data(data))
+        if isinstance(data, Retests) and data._extra is not None:
+            raise InputError("probability_positive needs one prevalence for each cluster, not a Regression.")
+        return super()._check(data)
+
+    def _plan(self, data: Any) -> tuple[Cells, Shape]:
+        """The work on the design alone, which is kept for the next call."""
+        design, planned = data._design if isinstance(data, Pools) else data._layout, self._planned
+        if planned[0] is design:
+            return planned[1:]
+        shape = shape_of(data)
+        covariates, offset = (
+            x if x is None or is_traced(x) else np.asarray(x) for x in (self.covariates, self.offset)
+        )
+        cell, weight = self._members(data, shape)
+        if self.clustering == "beta":
+            self._check_shared(shape.cluster[cell])
+        cells = Cells.of(covariates, offset, cell, weight, shape.cluster, self.link)
+        if self._typical is not None:
+            usual = abs(self.covariates[self._typical]).max(0, keepdims=True)
+            cells = dataclasses.replace(cells, scale=np.maximum(usual, 1e-9 * cells.scale))
+        if not is_traced(cells):
+            self._planned = design, cells, shape
+        return cells, shape
+
+    def _members(self, data: Data, shape: Shape) -> tuple[Values, Values]:
+        """The cell of each row of covariates, and the individuals that it stands for."""
+        rows, cells = len(self.covariates), len(shape.size)
+        if isinstance(data, Retests):
+            if self.pool is not None or rows != len(data._layout.ids):
+                raise InputError(
+                    f"These Retests need a row of covariates for each of {len(data._layout.ids)} "
+                    f"individuals, and no pool=. There are {rows} rows."
+                )
+            return data._layout.cell, np.ones(rows)
+        if self.pool is None:
+            if rows != cells:
+                raise InputError(
+                    f"covariates has {rows} rows, but the data have {cells}. For individuals, give pool=."
+                )
+            return np.arange(rows), shape.size
+        self.assay._undiluted("covariates of individuals")
+        checks.require(self.pool < cells, "pool", self.pool, f"must be a row of the data, below {cells}")
+        members = np.bincount(self.pool, minlength=cells)
+        checks.require(members == shape.size, "size", shape.size, "must be the number of members in pool=")
+        return self.pool, np.ones(rows)
+
+    def _check_shared(self, cluster: Values) -> None:
+        example = np.zeros(cluster.max() + 1, int)
+        example[cluster] = np.arange(len(cluster))
+        for values in (self.covariates, self.offset):
+            if values is not None and not is_traced(values):
+                gaps = abs(values - values[example[cluster]]).reshape(len(cluster), -1)
+                for row in np.flatnonzero((gaps > 1e-10 * abs(values).max(0).reshape(1, -1)).any(1))[:1]:
+                    raise InputError(
+                        f"Beta clustering gives a cluster one mean, but rows {row} and "
+                        f"{example[cluster[row]]} share a cluster and differ in their covariates. "
+                        'Use clustering="normal".'
+                    )
+
+    def _bind(self, data: Data) -> RegressionProblem:
+        cells, shape = self._plan(data)
+        nodes = {None: 1, "normal": self.points, "beta": beta_mixture.nodes_for(data._capacity)}
+        return RegressionProblem(
+            cells,
+            results_of(data, self.assay),
+            shape.cluster[None],
+            shape.individuals[None],
+            np.array([shape.replicated]),
+            self.clustering,
+            nodes[self.clustering],
+            self.assay._perfect,
+            bool(shape.size.min() < shape.size.max()),
+        )
+
+    def _expected_information(self, vector: Values, data: Data) -> Values | None:
+        """Exact for pools without clustering. Otherwise None, and it must be simulated."""
+        if self.clustering or not isinstance(data, Pools):
+            return None
+        blank = data._with_results(np.zeros((*data.batch_shape, data._width), int))
+        return map_datasets(RegressionProblem.expected_information, self._bind, blank, vector)
+
+    def _sampler(self, data: Data) -> "RegressionSampler":
+        cells, shape = self._plan(data)
+        # The protocol draws each cell from a prevalence of its own.
+        protocol = dataclasses.replace(data._sampler(self.assay), cluster=np.arange(cells.cells)[None])
+        return RegressionSampler(
+            cells, protocol, shape.cluster[None], len(shape.individuals), self.clustering
+        )
+
+
+@pytree
+class RegressionSampler(Sampler):
+    cells: Cells
+    protocol: Any
+    cluster: Values  # of each cell
+    clusters: int = static()
+    clustering: str | None = static()
+
+    @property
+    def cost(self) -> int:
+        return self.cells.places + self.protocol.cost
+
+    def draw(self, key: Values, vector: Values) -> Values:
+        cells, (first, second) = self.cells, jax.random.split(key)
+        eta = cells.predictor(vector[: len(cells.scale)])
+        shift = (
+            vector[-1] * jax.random.normal(first, (self.clusters,)) if self.clustering == "normal" else None
+        )
+        size = jnp.maximum(cells.total(jnp.ones(eta.shape)), 1)
+        prevalence = -jnp.expm1(cells.log_clean(eta, shift) / size)
+        if self.clustering == "beta":
+            means = jnp.zeros(self.clusters).at[self.cluster].max(prevalence)
+            vectors = jnp.stack([means, jnp.full(self.clusters, vector[-1])], axis=1)
+            keys = jax.random.split(first, self.clusters)
+            prevalence = jax.vmap(lambda k, v: draw_prevalences(k, v, 1)[0])(keys, vectors)[self.cluster]
+        return self.protocol.draw(second, prevalence)

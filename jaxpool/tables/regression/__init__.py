@@ -1,1 +1,0 @@
-"""Regression by formula, on a file or a data frame."""
