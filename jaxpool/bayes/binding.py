@@ -18,7 +18,8 @@ from jaxpool.bayes.priors.coordinates import Prior, shared
 from jaxpool.bayes.priors.jeffreys import jeffreys_for
 from jaxpool.bayes.uncertain_accuracy import STAND_IN, Accuracy, assay_at, tally_of
 from jaxpool.core.batching import broadcast_batch
-from jaxpool.core.trees import Values
+from jaxpool.core.precision import inside_jit
+from jaxpool.core.trees import Values, is_traced
 from jaxpool.errors import InputError
 from jaxpool.models.base import TallyModel, check_model
 from jaxpool.models.clustered.approximate import ClusteredApprox
@@ -58,6 +59,20 @@ class Setup:
     def prior_text(self, absent: float) -> str:
         parts = [f"{name} ~ {text}" for name, text in self.priors.items()]
         return "; ".join(parts + [f"P(absent) = {absent:g}"] * (absent > 0)).replace("~ set by", "set by")
+
+
+def require_concrete(function: str, *arguments: Any) -> None:
+    if is_traced(arguments) or inside_jit():
+        raise InputError(
+            f"{function} adapts to its data, so it cannot be traced. Call it outside jit and vmap."
+        )
+
+
+def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
+    if not setup.built_in:
+        parameters = setup.model._parameters
+        return parameters.lower[parameters.index(label)], parameters.upper[parameters.index(label)]
+    return -np.inf if label == "intercept" else 0.0, np.inf if label.startswith(("intercept", "sd")) else 1.0
 
 
 def set_up(model: Any, data: Any, prior: Any, clusters: Any = None) -> Setup:

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 
 from jaxpool.bayes import absence
-from jaxpool.bayes.binding import Setup, set_up
+from jaxpool.bayes.binding import Setup, bounds_of, require_concrete, set_up
+from jaxpool.bayes.cautions import weaknesses
 from jaxpool.bayes.engines import quadrature
-from jaxpool.bayes.engines.grid_density import Rows
+from jaxpool.bayes.fitting import posterior
 from jaxpool.bayes.hierarchy.families import LogitNormal
 from jaxpool.core import checks
-from jaxpool.core.batching import broadcast_batch, map_datasets
-from jaxpool.core.precision import in_float64, inside_jit
-from jaxpool.core.trees import Values, is_traced, pytree, static
-from jaxpool.errors import InputError, Notice
+from jaxpool.core.batching import broadcast_batch
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import Values, pytree, static
+from jaxpool.errors import Notice
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.intervals.methods import describe_side
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
-from jaxpool.models.clustered.model import ClusteredProblem
 from jaxpool.protocols.base import check_data
 
 _ADVICE = {
@@ -66,13 +66,6 @@ class CredibleInterval(Displayed):
         ]
         return Report(
             title, ("parameter", "median", "lower", "upper"), rows, [f"prior: {self.prior}", *notes]
-        )
-
-
-def require_concrete(function: str, *arguments: Any) -> None:
-    if is_traced(arguments) or inside_jit():
-        raise InputError(
-            f"{function} adapts to its data, so it cannot be traced. Call it outside jit and vmap."
         )
 
 
@@ -144,28 +137,6 @@ def credible_interval(
     )
 
 
-def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
-    if not setup.built_in:
-        parameters = setup.model._parameters
-        return parameters.lower[parameters.index(label)], parameters.upper[parameters.index(label)]
-    return -np.inf if label == "intercept" else 0.0, np.inf if label.startswith(("intercept", "sd")) else 1.0
-
-
-def weaknesses(setup: Setup) -> tuple[Values, Values]:
-    """For each dataset: whether it holds no test, and whether it cannot measure a correlation."""
-    rows = Rows(setup.target.likelihood.problem, np.arange(setup.total))
-    return map_datasets(_weaknesses, Rows.bound, rows)
-
-
-def _weaknesses(problem: Any) -> tuple[Values, Values]:
-    alone = (
-        problem.tally.weight @ (problem.tally.individuals() > 0) < 2
-        if isinstance(problem, ClusteredProblem)
-        else False
-    )
-    return problem.empty(), ~problem.identified() | alone
-
-
 def _together(setup: Setup, probabilities: Values, absent: float) -> tuple[dict[str, Values], Values, Values]:
     axes, total = setup.target.prior.axes, setup.total
     values = {label: np.empty((total, 3)) for label, _ in axes}
@@ -190,8 +161,6 @@ def _together(setup: Setup, probabilities: Values, absent: float) -> tuple[dict[
 def _in_turn(
     model: Any, data: Any, probabilities: Values, key: Values, **options: Any
 ) -> tuple[dict[str, Values], Values, Values]:
-    from jaxpool.bayes.fitting import posterior
-
     rows, chance, status = [], [], []
     for index in range(int(np.prod(data.batch_shape))):
         with warnings.catch_warnings():

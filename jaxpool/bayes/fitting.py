@@ -7,17 +7,15 @@ import numpy as np
 
 from jaxpool.bayes import absence
 from jaxpool.bayes.absence_mixture import Mixture
-from jaxpool.bayes.binding import Setup, set_up
-from jaxpool.bayes.credible import require_concrete, weaknesses
+from jaxpool.bayes.binding import Setup, require_concrete, set_up
+from jaxpool.bayes.cautions import cautions_for, notes_for
 from jaxpool.bayes.engines.interface import ENGINES, Explored, Integrated, Sampled, Settings, can_integrate
 from jaxpool.bayes.engines.nuts import generator_from
 from jaxpool.bayes.result import Posterior
 from jaxpool.core import checks
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError, Notice
-from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import check_data
-from jaxpool.protocols.pools.data import Pools
 
 
 @in_float64
@@ -90,12 +88,12 @@ def posterior(
     levels = tuple(level.name for level in setup.levels if setup.hierarchical)
     present = ENGINES[method](setup.target, generator, settings, levels)
     without, chance = _if_absent(setup, present, absent, generator, settings) if absent else (None, 0.0)
-    complaints, cautions = present.complaints + (without.complaints if without else []), _cautions(setup)
+    complaints, cautions = present.complaints + (without.complaints if without else []), cautions_for(setup)
     for message in complaints + cautions:
         warnings.warn(message, Notice, stacklevel=3)
     mixture = Mixture(present, without, chance, generator)
     return Posterior(
-        setup, mixture, method, setup.prior_text(absent), complaints, cautions + _notes(setup, method)
+        setup, mixture, method, setup.prior_text(absent), complaints, cautions + notes_for(setup, method)
     )
 
 
@@ -120,42 +118,3 @@ def _if_absent(
             "absent= needs the likelihood at a prevalence of 0 and its prior mean, but one is NaN."
         )
     return without, chance
-
-
-def _cautions(setup: Setup) -> list[str]:
-    """Where the design leaves a parameter to its prior."""
-    if setup.hierarchical:
-        empty, sizes = setup.data._empty(), [1, *(len(level.labels) for level in setup.levels)]
-        idle = [
-            level.name
-            for level, above in zip(setup.levels, sizes, strict=False)
-            if len(level.labels) == above
-        ]
-        unmeasured = sizes[1] == 1
-    else:
-        (empty, unmeasured), idle = (flag[0] for flag in weaknesses(setup)), []
-    if empty:
-        return ["The data hold no test, so this is the prior."]
-    if unmeasured:
-        return [
-            "One cluster, or one pool in each, cannot measure how clusters vary, so the correlation and the "
-            "limits of the mean prevalence rest on the prior. For these individuals alone, use Independent."
-        ]
-    return [
-        f"Each {name} is alone in its parent, so only the prior splits the clustering between them."
-        for name in idle
-    ]
-
-
-def _notes(setup: Setup, method: str) -> list[str]:
-    notes = ["SVI is an approximation, and its intervals tend to be too narrow."] * (method == "svi")
-    data = setup.data
-    if not isinstance(data, Pools) or data._empty():
-        return notes
-    if not data.positive.any():
-        clustered = setup.built_in and not isinstance(setup.model, Independent)
-        rest = ", which depends on the prior of the clustering too" * clustered
-        notes.append(f"No pool is positive: the data give only an upper limit{rest}.")
-    if (data.positive == data.count).all():
-        notes.append("Every pool is positive: the data give only a lower limit, and the rest is the prior.")
-    return notes

@@ -7,8 +7,7 @@ import numpy as np
 from jaxpool.bayes import cluster_draws as by_cluster
 from jaxpool.bayes.absence_mixture import Mixture
 from jaxpool.bayes.arviz_export import to_arviz
-from jaxpool.bayes.binding import Setup
-from jaxpool.bayes.credible import bounds_of
+from jaxpool.bayes.binding import Setup, bounds_of
 from jaxpool.bayes.engines.nuts import generator_from
 from jaxpool.core import checks
 from jaxpool.core.precision import in_float64
