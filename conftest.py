@@ -7,7 +7,11 @@ from pathlib import Path
 import jax
 import pytest
 
+from tools import shapes
+
 ROOT = Path(__file__).parent
+
+shapes.install("jaxpool")
 
 if jax.__version_info__ < (0, 11):  # halves the time that the tests' own `jit` calls take to compile
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
