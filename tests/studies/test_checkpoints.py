@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxpool as jp
 from jaxpool.studies import plan, run
+from tests.studies.released import clustered_study
 from tests.studies.test_running import ESTIMATORS, MODEL, ROOT, assert_same, small
 
 RELEASED = Path(__file__).with_name("checkpoint_version_1.json")
@@ -44,6 +45,14 @@ def test_a_released_checkpoint_still_resumes(tmp_path, worked):
     assert worked == [(1, 0, 200)]
     sums = json.loads(RELEASED.read_text())["content"]["sums"]
     assert_allclose(found.bias[:2], [error / 200 for error in sums["error"][0]], rtol=1e-14)
+
+
+def test_a_released_clustered_study_resumes_to_the_results_of_that_release(tmp_path, worked):
+    found = clustered_study(shutil.copy(RELEASED.with_name("checkpoint_clustered.json"), tmp_path))
+    assert worked == [(1, 0, 40)]
+    # What release 0.1.0 gave when it ran the whole study.
+    assert_allclose(found.bias, [0.000713, -0.004042, -0.005469, -0.000118, -0.009461, -0.016927], atol=1e-6)
+    assert_allclose(found.width[::3], [0.070616, 0.092990], atol=1e-6)
 
 
 def test_a_process_killed_in_the_middle_of_a_write_loses_nothing(tmp_path, worked):
