@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxpool.files.cells.results import WORDS
 from jaxpool.files.messages import notify
 from jaxpool.files.table import key_of, positions, text_of
+from jaxpool.tables.rows.results import WORDS
 
 SEARCHED_ROWS = 200
 _NUMBER = re.compile(r"[-+]?\d[\d.,:/ -]*")

@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxpool.errors import InputError
 from jaxpool.files import limits
-from jaxpool.files.decoding import to_utf8
-from jaxpool.files.delimited import read_delimited
+from jaxpool.files.formats.decoding import to_utf8
+from jaxpool.files.formats.delimited import read_delimited
 from jaxpool.files.header import Header
 from jaxpool.files.summaries import Summed, without_summaries
 from jaxpool.files.table import Column, Table, text_of
@@ -43,7 +43,7 @@ def read_table(
     if isinstance(data, str):
         data, encoding = data.encode(errors="replace"), "utf-8"
     if data.startswith(_WORKBOOKS):
-        from jaxpool.files.workbooks import read_workbook
+        from jaxpool.files.formats.workbooks import read_workbook
 
         return without_summaries(read_workbook(data, wanted, every, sheet), summed)
     for start, kind in _OTHERS.items():

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpool.files.cells.results import WORDS
 from jaxpool.files.messages import notify
 from jaxpool.files.table import Column, Table, key_of, positions
+from jaxpool.tables.rows.results import WORDS
 
 _PLAIN = re.compile(r"(grand |sub-? ?)?totals?:?")
 _PIVOT = re.compile(r"(.+ )?(sub-? ?)?totals?:?")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpool.protocols.pools.data import Pools
-from jaxpool.tables.survey import Survey
+from jaxpool.tables.rows.survey import Survey
 
 _STEP = 8  # between size classes: wide, since each class costs a compilation
 # Padded cells in all, below which one batch is quicker than a second compilation.
@@ -126,7 +126,7 @@ def map_batches(
 def group_data(survey: Survey, assay: Any, *methods: str) -> Groups:
     """The groups, arranged for the methods that will be applied to them."""
     if survey.members is not None:
-        from jaxpool.tables.members import group_tests
+        from jaxpool.tables.rows.members import group_tests
 
         return group_tests(survey, assay)
     counted = {"exact", "mid-p", "hepworth", "blaker"}.intersection(methods)

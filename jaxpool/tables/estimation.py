@@ -15,8 +15,8 @@ from jaxpool.inference.request import tail_probability
 from jaxpool.tables import reports
 from jaxpool.tables.batches import group_data, map_batches
 from jaxpool.tables.methods import Method
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 from jaxpool.tables.vector_index import vector_index
 
 _FOR_RETESTS = (("mle", "profile"), ("mle", "wald"))

@@ -10,8 +10,8 @@ from jaxpool.files.messages import notify
 from jaxpool.inference.intervals.methods import interval
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_pools, map_batches
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 
 
 def next_stage_table(

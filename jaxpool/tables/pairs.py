@@ -16,8 +16,8 @@ from jaxpool.inference.status import Status
 from jaxpool.inference.tests import comparison
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, PoolGroups, group_pools, map_batches, split
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 
 MOST_PAIRS = 100_000
 

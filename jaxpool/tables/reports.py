@@ -16,7 +16,7 @@ from jaxpool.inference.status import Status
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
 from jaxpool.tables.batches import Columns, Groups
-from jaxpool.tables.survey import Survey
+from jaxpool.tables.rows.survey import Survey
 
 _MISFIT = 0.01  # the chance that any group of a sound table is said not to fit the assay
 _LARGEST_PLAIN = 20  # on the scale of --per; above it, a plain threshold was probably meant on that scale

@@ -14,8 +14,8 @@ from jaxpool.inference.tests.likelihood_tests import likelihood_test
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
 from jaxpool.tables.methods import Method
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 
 # The interval that inverts each test, so that the two never disagree.
 _INTERVALS = {

@@ -11,8 +11,8 @@ from jaxpool.files.messages import notify
 from jaxpool.inference.status import Status
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_data, map_batches
-from jaxpool.tables.reading import Reading, amounts, check_amounts
-from jaxpool.tables.survey import Survey
+from jaxpool.tables.rows.reading import Reading, amounts, check_amounts
+from jaxpool.tables.rows.survey import Survey
 
 
 def vector_index(survey: Survey, reading: Reading, method: Any, found: Columns) -> Columns:

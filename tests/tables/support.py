@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from jaxpool import Notice
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 from tests import oracles
 
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxpool as jp
 from jaxpool.tables import batches
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 from tests import oracles
 from tests.tables.support import notices, profile_interval, stream
 

@@ -8,8 +8,8 @@ import pytest
 
 import jaxpool as jp
 from jaxpool.tables import members
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.survey import read_survey
 from tests.tables.support import profile_interval, stream
 
 COLUMNS = {"members": "ids", "result": "result"}

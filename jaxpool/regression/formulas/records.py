@@ -11,7 +11,6 @@ from jaxpool.assay import Assay
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list, read_labels
 from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
-from jaxpool.files.cells.results import declared_words, read_results
 from jaxpool.files.messages import notify, quoted
 from jaxpool.files.table import Table, text_of
 from jaxpool.protocols.pools.data import Pools
@@ -20,8 +19,9 @@ from jaxpool.regression.formulas.basis import outliers
 from jaxpool.regression.formulas.covariates import Encoding, encode
 from jaxpool.regression.formulas.formula import Formula
 from jaxpool.tables.batches import examples
-from jaxpool.tables.reading import Reading
-from jaxpool.tables.survey import read_survey
+from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.results import declared_words, read_results
+from jaxpool.tables.rows.survey import read_survey
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

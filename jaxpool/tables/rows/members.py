@@ -18,7 +18,7 @@ from jaxpool.files.messages import notify, quoted
 from jaxpool.files.table import Column, Table, key_of
 from jaxpool.protocols.retests.data import Retests
 from jaxpool.tables.batches import Groups, examples, number_pairs, size_classes, split
-from jaxpool.tables.survey import Survey
+from jaxpool.tables.rows.survey import Survey
 
 _SEPARATOR = re.compile(r"[;,|\n]")
 _RANGE = re.compile(r"((?:.*\D)??)(\d{1,15}) ?(?:-|\u2013|:|\.\.|to) ?\1(\d{1,15})")

@@ -11,11 +11,11 @@ from jaxpool.files import limits
 from jaxpool.files.cells import dates
 from jaxpool.files.cells.labels import as_list, combine, describe_groups, matching_rows, read_labels
 from jaxpool.files.cells.numbers import is_missing
-from jaxpool.files.cells.results import declared_words, read_results
 from jaxpool.files.messages import notify, plural, quoted
 from jaxpool.files.summaries import mention_unlabelled_total
 from jaxpool.files.table import Column, Table, key_of
-from jaxpool.tables.reading import Reading, amounts, check_amounts, open_table
+from jaxpool.tables.rows.reading import Reading, amounts, check_amounts, open_table
+from jaxpool.tables.rows.results import declared_words, read_results
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _pools(table: Table, reading: Reading) -> tuple[np.ndarray, np.ndarray, np.n
     if reading.members is None:
         size = amounts(table, reading.size, "--size", reading.decimal)
     else:
-        from jaxpool.tables.members import read_members
+        from jaxpool.tables.rows.members import read_members
 
         members, size = read_members(table, table.column(reading.members, "--members"))
     count, column = (
