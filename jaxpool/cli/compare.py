@@ -2,21 +2,22 @@
 
 # ruff: noqa: B008  (the default options are frozen)
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Unpack
 
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, Accuracy, File, PoolColumns, Reading
+from jaxpool.cli.reading import METHOD, Accuracy, File, with_flags
+from jaxpool.tables.options import Options
 
 _METHOD = Parameter(group=METHOD)
 
 
+@with_flags
 def compare(
     file: File,
     /,
     *,
-    columns: PoolColumns = PoolColumns(),
     between: Annotated[str, _METHOD],
     contrast: Annotated[Literal["difference", "ratio"], _METHOD] = "difference",
     interval: Annotated[
@@ -24,9 +25,9 @@ def compare(
     ] = "profile",
     level: Annotated[float, _METHOD] = 0.95,
     accuracy: Accuracy = Accuracy(),
-    reading: Reading = Reading(),
     per: Annotated[float, Parameter(group=OUTPUT)] = 1,
     out: Output = Output(),
+    **reading: Unpack[Options],
 ) -> None:
     """Compare the prevalence between every two labels of a column.
 
@@ -40,7 +41,15 @@ def compare(
     out.check(file)
     from jaxpool.tables.pairs import pairwise
 
-    options = columns.keywords() | accuracy.keywords() | reading.keywords()
     out.write(
-        pairwise(file, between=between, contrast=contrast, interval=interval, level=level, per=per, **options)
+        pairwise(
+            file,
+            between=between,
+            contrast=contrast,
+            interval=interval,
+            level=level,
+            per=per,
+            **accuracy.keywords(),
+            **reading,
+        )
     )

@@ -4,13 +4,14 @@
 
 import dataclasses
 import re
-from typing import Annotated, Any, Literal
+from typing import Any, Literal, Unpack
 
 from cyclopts import App, Group, Parameter
 
 from jaxpool.cli.output import Output
-from jaxpool.cli.reading import Accuracy, File, Reading
+from jaxpool.cli.reading import Accuracy, File, with_flags
 from jaxpool.errors import InputError
+from jaxpool.tables.options import Options
 
 design = App(
     name="design", help="Plan a survey: pool sizes, clusters, power, acceptance plans and next stages."
@@ -297,32 +298,22 @@ def clearance(
 
 
 @design.command(name="next", sort_key=8)
+@with_flags
 def next_stage(
     file: File,
     /,
     *,
     largest_size: int,
-    size: str | None = None,
-    result: str | None = None,
-    count: str | None = None,
-    by: Annotated[list[str] | None, Parameter(json_list=False)] = None,
     accuracy: Accuracy = Accuracy(),
-    reading: Reading = Reading(),
     out: Output = Output(),
+    **reading: Unpack[Options],
 ) -> None:
     """What pool size should the next stage use, given all results so far?
 
     Args:
         largest_size: The most that the laboratory can pool.
-        size: The column of pool sizes, or one size for all.
-        result: The column of results.
-        count: The column of pools in each row, or one number for all.
-        by: A column to group by. Repeat it for more.
     """
     out.check(file)
     from jaxpool.tables.next_stage import next_stage_table
 
-    options: dict[str, Any] = (
-        {"size": size, "result": result, "count": count, "by": by} | accuracy.keywords() | reading.keywords()
-    )
-    out.write(next_stage_table(file, largest_size=largest_size, **options))
+    out.write(next_stage_table(file, largest_size=largest_size, **accuracy.keywords(), **reading))

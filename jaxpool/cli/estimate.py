@@ -3,23 +3,24 @@
 # ruff: noqa: B008  (the default options are frozen)
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Unpack
 
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output, check_target
-from jaxpool.cli.reading import METHOD, Accuracy, Columns, File, Reading
+from jaxpool.cli.reading import METHOD, Accuracy, File, with_flags
 from jaxpool.errors import InputError
+from jaxpool.tables.options import IndexOptions
 
 _METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
 _PICTURES = (".png", ".svg", ".pdf")
 
 
+@with_flags
 def estimate(
     file: File,
     /,
     *,
-    columns: Columns = Columns(),
     accuracy: Accuracy = Accuracy(),
     estimator: Annotated[str | None, _METHOD] = None,
     interval: Annotated[str | None, _METHOD] = None,
@@ -27,13 +28,11 @@ def estimate(
     side: Annotated[Literal["two-sided", "upper", "lower"], _METHOD] = "two-sided",
     bayes: Annotated[bool, _METHOD] = False,
     seed: Annotated[int | None, _METHOD] = None,
-    reading: Reading = Reading(),
     per: Annotated[float, _OUTPUT] = 1,
     threshold: Annotated[str | None, _OUTPUT] = None,
-    trap_nights: Annotated[str | None, _OUTPUT] = None,
-    species: Annotated[str | None, _OUTPUT] = None,
     out: Output = Output(),
     plot: Annotated[Path | None, _OUTPUT] = None,
+    **reading: Unpack[IndexOptions],
 ) -> None:
     """Estimate the prevalence in each group, with an interval.
 
@@ -47,8 +46,6 @@ def estimate(
         seed: For methods that draw random numbers.
         per: Give prevalences per this many individuals.
         threshold: A prevalence, such as 0.0005 or 1/2000, to hold each interval against.
-        trap_nights: The column of each row's trap nights, or one number for every row. Adds the vector index.
-        species: The column of species, over which the vector index is summed.
         plot: Also draw the estimates in this png, svg or pdf file.
     """
     out.check(file)
@@ -66,9 +63,8 @@ def estimate(
         key=seed,
         per=per,
         threshold=threshold,
-        trap_nights=trap_nights,
-        species=species,
-        **columns.keywords() | accuracy.keywords() | reading.keywords(),
+        **accuracy.keywords(),
+        **reading,
     )
     if plot is not None:
         from jaxpool.host.files import write_atomically

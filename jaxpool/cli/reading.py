@@ -1,88 +1,80 @@
-"""The options of every command that reads a table."""
+"""The flags of every command that reads a table."""
 
 import dataclasses
-from typing import Annotated, Any, Literal
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Annotated, Literal, ParamSpec, TypedDict
 
 from cyclopts import Group, Parameter
 
 from jaxpool.errors import InputError
+from jaxpool.tables.options import Option, taken_by, with_parameters
 
+P = ParamSpec("P")
 File = Annotated[
     str,
     Parameter(allow_leading_hyphen=True, help="A CSV, TSV, xlsx, xls or ods file, or - for standard input."),
 ]
-_Words = Annotated[list[str] | None, Parameter(allow_leading_hyphen=True, json_list=False)]
-_Names = Annotated[list[str] | None, Parameter(json_list=False)]
-_COLUMNS, METHOD = Group("Columns", sort_key=1), Group("Method", sort_key=2)
+METHOD = Group("Method", sort_key=2)
+_GROUPS = {"Columns": Group("Columns", sort_key=1), "Method": METHOD, "Reading": Group("Reading", sort_key=3)}
+_REPEATED = ("columns", "words", "conditions", "files")
+_WHERE = "COLUMN=VALUE: keep only these rows."
 
 
-class _Options:
-    def keywords(self) -> dict[str, Any]:
-        """The options that were given, as the library's keywords."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+def with_flags(command: Callable[P, None]) -> Callable[P, None]:
+    """Gives a command a flag for each option in its `**reading`."""
+
+    @functools.wraps(command)
+    def wrapper(*arguments: P.args, **keywords: P.kwargs) -> None:
+        if isinstance(conditions := keywords.get("where"), list):
+            keywords["where"] = _conditions(conditions)
+        command(*arguments, **keywords)
+
+    flags = [_flag(name, option) for name, (_, option) in taken_by(command).items()]
+    return with_parameters(command, wrapper, flags)
 
 
-@Parameter(name="*", group=_COLUMNS)
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class PoolColumns(_Options):
-    size: str | None = None
-    "The column of pool sizes, or one size for all."
-    result: str | None = None
-    "The column of results: 0 and 1, words such as positive, or with --count the positive pools."
-    count: str | None = None
-    "The column of pools in each row, or one number for all. By default a row is one pool."
-    by: _Names = None
-    "A column to group by. Repeat it for more."
-    cluster: str | None = None
-    "The column of cluster labels, such as the trap or the village."
-    date: str | None = None
-    "A column of dates to group by, with --period."
-    period: Literal["day", "week", "epiweek", "month", "year"] | None = None
-    "A week is ISO's, from Monday. An epiweek is the CDC's, from Sunday."
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    "The order of day, month and year, where the dates do not show it."
+def _flag(name: str, option: Option) -> inspect.Parameter:
+    repeated = option.kind in _REPEATED
+    kind: object = list[str] if repeated else {"number": float, "whole": int}.get(option.kind, str)
+    text = _WHERE if option.kind == "conditions" else option.help
+    text = re.sub(r"`(\w+)`", lambda other: "--" + other[1].replace("_", "-"), text)
+    settings = Parameter(
+        name="--seed" if name == "key" else None,
+        help=text + " Repeat it for more." * repeated,
+        group=_GROUPS[option.group],
+        json_list=False,
+        allow_leading_hyphen=option.kind == "words",
+    )
+    annotation = Annotated[Literal[option.choices] if option.choices else kind, settings]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-@Parameter(name="*", group=_COLUMNS)
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Columns(PoolColumns):
-    members: str | None = None
-    "In place of --size, the column that lists the individuals in each test, for retests."
+def _conditions(conditions: list[str]) -> dict[str, list[str]]:
+    where: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
+    for condition in conditions:
+        name, equals, value = condition.partition("=")
+        if not equals or name.endswith(("!", "<", ">")):
+            raise InputError(f"--where must be like Species=Culex, but is {condition!r}.")
+        where.setdefault(spellings.setdefault(name.strip().casefold(), name), []).append(value)
+    return where
 
 
-@Parameter(name="*", group=Group("Reading", sort_key=3))
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Reading(_Options):
-    where: _Names = None
-    "COLUMN=VALUE: keep only these rows. Repeat it for more values or more columns."
-    positive: _Words = None
-    "A result that means positive. Repeat it for more."
-    negative: _Words = None
-    "A result that means negative. Repeat it for more."
-    ignore: _Words = None
-    "A result whose rows are left out. Repeat it for more."
-    sheet: str | None = None
-    "A workbook's sheet, by name or by number from 1."
-    encoding: str | None = None
-    "A text file's encoding, if it is not UTF-8, UTF-16 or cp1252."
-    decimal: Literal[".", ","] | None = None
-    "The decimal mark, where the numbers do not show it."
-
-    def keywords(self) -> dict[str, Any]:
-        where: dict[str, list[str]] = {}
-        spellings: dict[str, str] = {}
-        for condition in self.where or ():
-            name, equals, value = condition.partition("=")
-            if not equals or name.endswith(("!", "<", ">")):
-                raise InputError(f"--where must be like Species=Culex, but is {condition!r}.")
-            where.setdefault(spellings.setdefault(name.strip().casefold(), name), []).append(value)
-        return super().keywords() | {"where": where}
+class _Accuracy(TypedDict):
+    sensitivity: float
+    specificity: float
 
 
 @Parameter(name="*", group=METHOD)
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Accuracy(_Options):
+class Accuracy:
     sensitivity: float = 1.0
     "The chance that a pool with a positive member tests positive."
     specificity: float = 1.0
     "The chance that a pool with none tests negative."
+
+    def keywords(self) -> _Accuracy:
+        return {"sensitivity": self.sensitivity, "specificity": self.specificity}

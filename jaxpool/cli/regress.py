@@ -3,13 +3,14 @@
 # ruff: noqa: B008  (the default options are frozen)
 
 import dataclasses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Unpack
 
 from cyclopts import Group, Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, File, Reading
+from jaxpool.cli.reading import METHOD, File, with_flags
 from jaxpool.errors import InputError
+from jaxpool.tables.options import RowOptions
 
 _METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
 
@@ -17,10 +18,6 @@ _METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
 @Parameter(name="*", group=Group("Columns", sort_key=1))
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Rows:
-    size: str | None = None
-    "Where a row is a pool: the column of pool sizes, or one size for all."
-    count: str | None = None
-    "With --size, the column of pools in each row. The result is then the positive pools."
     pool: str | None = None
     "Where a row is an individual: the column of pool ids."
     individual: str | None = None
@@ -31,6 +28,7 @@ class Rows:
     "The column of clusters whose prevalence is a beta round the regression mean."
 
 
+@with_flags
 def regress(
     file: File,
     formula: str,
@@ -47,12 +45,12 @@ def regress(
     seed: Annotated[int | None, _METHOD] = None,
     draws: Annotated[int, _METHOD] = 1000,
     target_acceptance: Annotated[float, _METHOD] = 0.95,
-    reading: Reading = Reading(),
     show: Annotated[
         Literal["coefficients", "tests", "wald-tests", "fit", "residuals"] | None, _OUTPUT
     ] = None,
     predict: Annotated[str | None, _OUTPUT] = None,
     out: Output = Output(),
+    **reading: Unpack[RowOptions],
 ) -> None:
     """Regress the prevalence on covariates.
 
@@ -89,7 +87,8 @@ def regress(
         key=seed,
         draws=draws,
         target_acceptance=target_acceptance,
-        **vars(rows) | reading.keywords(),
+        **vars(rows),
+        **reading,
     )
     options = {"level": level} | ({} if interval is None else {"interval": interval})
     out.write(_table(fit, show, options) if predict is None else _predictions(fit, predict, options))

@@ -2,31 +2,32 @@
 
 # ruff: noqa: B008  (the default options are frozen)
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Unpack
 
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, Accuracy, Columns, File, Reading
+from jaxpool.cli.reading import METHOD, Accuracy, File, with_flags
 from jaxpool.errors import InputError
+from jaxpool.tables.options import RetestOptions
 
 _METHOD = Parameter(group=METHOD)
 
 
+@with_flags
 def threshold(
     file: File,
     /,
     *,
-    columns: Columns = Columns(),
     null: Annotated[str, _METHOD],
     alternative: Annotated[Literal["two-sided", "less", "greater"] | None, _METHOD] = None,
     side: Annotated[Literal["two-sided", "upper", "lower"] | None, _METHOD] = None,
     method: Annotated[Literal["exact", "mid-p", "likelihood-ratio", "score", "wald"] | None, _METHOD] = None,
     alpha: Annotated[float, _METHOD] = 0.05,
     accuracy: Accuracy = Accuracy(),
-    reading: Reading = Reading(),
     per: Annotated[float, Parameter(group=OUTPUT)] = 1,
     out: Output = Output(),
+    **reading: Unpack[RetestOptions],
 ) -> None:
     """Test whether each group's prevalence is below or above a threshold.
 
@@ -46,6 +47,15 @@ def threshold(
     if side and alternative and alternative != implied:
         raise InputError(f"--side {side} means --alternative {implied}, not {alternative}. Give one of them.")
 
-    options = columns.keywords() | accuracy.keywords() | reading.keywords()
-    options |= {"alternative": alternative or implied, "method": method, "alpha": alpha, "per": per}
-    out.write(threshold_test(file, null=null, **options))
+    out.write(
+        threshold_test(
+            file,
+            null=null,
+            alternative=alternative or implied,
+            method=method,
+            alpha=alpha,
+            per=per,
+            **accuracy.keywords(),
+            **reading,
+        )
+    )

@@ -2,17 +2,28 @@
 
 import datetime
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from jaxpool.files.messages import notify
 from jaxpool.files.table import key_of, positions, text_of
-from jaxpool.tables.rows.results import WORDS
 
 SEARCHED_ROWS = 200
 _NUMBER = re.compile(r"[-+]?\d[\d.,:/ -]*")
 
-Row = tuple[int, Sequence[Any]]  # a line number and its cells
+Row = tuple[int, Sequence[object]]  # a line number and its cells
+
+
+class Wanted(NamedTuple):
+    """The columns to read, whose names also show where the header is."""
+
+    names: Sequence[str]
+    every: bool = False
+    words: Collection[str] = ()  # the keys of cells that are data, though a column could have that name
+
+    @property
+    def keys(self) -> set[str]:
+        return set(map(key_of, self.names))
 
 
 class Header(NamedTuple):
@@ -20,23 +31,23 @@ class Header(NamedTuple):
     offset: int
     names: list[str]
 
-    def kept(self, wanted: Sequence[str], every: bool) -> list[int]:
+    def kept(self, wanted: Wanted) -> list[int]:
         """The columns to read. The first is where a row of totals most often says so."""
-        found = (position for name in wanted for position in positions(self.names, name))
-        return list(range(len(self.names))) if every else sorted({0, *found})
+        found = (position for name in wanted.names for position in positions(self.names, name))
+        return list(range(len(self.names))) if wanted.every else sorted({0, *found})
 
 
-def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> Header:
+def find_header(rows: Sequence[Row], wanted: Wanted) -> Header:
     """The first row with the most wanted names, or else the first that is as wide as the table."""
-    keys = {key_of(name) for name in wanted}
+    keys = wanted.keys
     found = [keys.intersection(map(key_of, cells)) for _, cells in rows]
     filled = [_filled(cells) for _, cells in rows]
     usual = sorted(filled)[len(filled) // 2]
     wide = [i for i, number in enumerate(filled) if number >= min(usual, 2) and number > 0.6 * usual]
     by_shape = next((i for i in wide if _only_words(rows[i][1])), wide[0])
-    # "Positive" can name a column, but below a row of names it is a result.
+    # "Positive" can name a column, but below a row of names it is a value.
     scores = [
-        0 if i > by_shape and names <= WORDS.keys() and filled[by_shape] >= filled[i] else len(names)
+        0 if i > by_shape and names <= set(wanted.words) and filled[by_shape] >= filled[i] else len(names)
         for i, names in enumerate(found)
     ]
     best = [i for i, score in enumerate(scores) if score == max(scores) > 0] or [by_shape]
@@ -53,9 +64,9 @@ def mention_rows_above(rows: Sequence[Row], header: Header, unit: str) -> None:
         notify(f"The column names are in {unit} {rows[header.offset][0]}. All that is above was left out.")
 
 
-def _filled(cells: Sequence[Any]) -> int:
+def _filled(cells: Sequence[object]) -> int:
     return sum(bool(text_of(cell)) for cell in cells)
 
 
-def _only_words(cells: Sequence[Any]) -> bool:
+def _only_words(cells: Sequence[object]) -> bool:
     return not any(isinstance(x, datetime.date) or _NUMBER.fullmatch(text_of(x)) for x in cells)

@@ -14,7 +14,7 @@ from jaxpool.errors import InputError
 from jaxpool.files import limits
 from jaxpool.files.formats.decoding import to_utf8
 from jaxpool.files.formats.delimited import read_delimited
-from jaxpool.files.header import Header
+from jaxpool.files.header import Header, Wanted
 from jaxpool.files.summaries import Summed, without_summaries
 from jaxpool.files.table import Column, Table, text_of
 
@@ -35,23 +35,24 @@ def read_table(
 
     A name that is not there is reported by `Table.column`, so ask for the columns before using the rows.
     """
+    request = Wanted(wanted, every, summed.words if summed else ())
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         if sheet is not None or encoding is not None:
             raise InputError("--sheet and --encoding are for files, but this is a data frame.")
-        return without_summaries(_from_frame(source, wanted, every), summed)
+        return without_summaries(_from_frame(source, request), summed)
     data = _load(source)
     if isinstance(data, str):
         data, encoding = data.encode(errors="replace"), "utf-8"
     if data.startswith(_WORKBOOKS):
         from jaxpool.files.formats.workbooks import read_workbook
 
-        return without_summaries(read_workbook(data, wanted, every, sheet), summed)
+        return without_summaries(read_workbook(data, request, sheet), summed)
     for start, kind in _OTHERS.items():
         if data.startswith(start):
             raise InputError(f"The file is {kind}. Give a CSV, TSV, xlsx, xls or ods file.")
     if sheet is not None:
         raise InputError("--sheet is for workbooks, but this is a text file.")
-    return without_summaries(read_delimited(to_utf8(data, encoding), wanted, every), summed)
+    return without_summaries(read_delimited(to_utf8(data, encoding), request), summed)
 
 
 def _load(source: Any) -> bytes | str:
@@ -80,7 +81,7 @@ def _drain(stream: Any) -> bytes | str:
     return blocks[0][:0].join(blocks) if blocks else b""
 
 
-def _from_frame(frame: Any, wanted: Sequence[str], every: bool) -> Table:
+def _from_frame(frame: Any, wanted: Wanted) -> Table:
     polars = type(frame).__module__.startswith("polars") and hasattr(frame, "lazy")
     frame = frame.lazy().collect() if polars else _as_pandas(frame)
     limits.check_rows(len(frame))
@@ -91,7 +92,7 @@ def _from_frame(frame: Any, wanted: Sequence[str], every: bool) -> Table:
     def column(i: int) -> Column:
         return _column(names[i], _from_polars(frame.to_series(i)) if polars else frame.iloc[:, i])
 
-    columns = {i: column(i) for i in Header(0, 0, names).kept(wanted, every)}
+    columns = {i: column(i) for i in Header(0, 0, names).kept(wanted)}
     text = [
         i
         for i, dtype in enumerate(frame.dtypes)
@@ -126,7 +127,7 @@ def _from_polars(series: Any) -> pd.Series:
 def _column(name: str, series: pd.Series) -> Column:
     try:
         codes, distinct = pd.factorize(series)
-    except TypeError:  # lists of members
+    except TypeError:  # cells that are lists
         codes, distinct = pd.factorize(series.map(lambda x: tuple(x) if pd.api.types.is_list_like(x) else x))
     cells = distinct.tolist()
     if series.dtype.kind not in "biuf":

@@ -1,15 +1,15 @@
-"""Rows that are not data. Totals would count every pool twice, and joined files repeat their header."""
+"""Rows that are not data. Totals would count everything twice, and joined files repeat their header."""
 
 import dataclasses
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpool.files.messages import notify
 from jaxpool.files.table import Column, Table, key_of, positions
-from jaxpool.tables.rows.results import WORDS
 
 _PLAIN = re.compile(r"(grand |sub-? ?)?totals?:?")
 _PIVOT = re.compile(r"(.+ )?(sub-? ?)?totals?:?")
@@ -20,8 +20,9 @@ _ALL = ("all", "overall")
 class Summed(NamedTuple):
     """The names of the columns that a row of totals adds up."""
 
-    result: str
-    amounts: list[str]
+    outcome: str  # which must add up, if the row has one
+    amounts: list[str]  # of which one is enough
+    words: Mapping[str, float]  # cells that stand for numbers, by key
 
 
 class _Labels(NamedTuple):
@@ -32,7 +33,7 @@ class _Labels(NamedTuple):
     suspect: np.ndarray  # worth a notice if the row is kept
 
 
-def marks_total(cell: Any) -> bool:
+def marks_total(cell: object) -> bool:
     if not (isinstance(cell, str) and may_mark_total(cell)):
         return False
     return bool((key := key_of(cell)) in _ALL or _PIVOT.fullmatch(key) or _QUALIFIED.fullmatch(key))
@@ -52,7 +53,7 @@ def without_summaries(table: Table, summed: Summed | None) -> Table:
     totals = np.any([none, *(x.plain for x in read)], axis=0) & ~headers
     doubtful = none
     if summed is not None and (unsettled := [x for x in read + unread if (x.possible & ~totals).any()]):
-        numbers = [_numbers(table, name) for name in (summed.result, *summed.amounts)]
+        numbers = [_numbers(table, name, summed.words) for name in (summed.outcome, *summed.amounts)]
         for labels in 2 * unsettled:  # twice, since subtotals and their total can be in different columns
             totals |= _adding_up(labels, totals, headers, numbers)
         doubtful = np.any([x.suspect for x in unsettled], axis=0) & ~totals & ~headers
@@ -80,13 +81,13 @@ def _labels(column: Column) -> _Labels | None:
     return _Labels(*kinds[:, column.codes]) if kinds.any() else None
 
 
-def _numbers(table: Table, name: str) -> np.ndarray:
-    """Each row's number, with a result's word as 0 or 1, or NaN."""
+def _numbers(table: Table, name: str, words: Mapping[str, float]) -> np.ndarray:
+    """Each row's number, or NaN."""
     found = positions(table.names, name)
     if len(found) != 1 or found[0] not in table.columns:
         return np.full(len(table), np.nan)
     column = table.columns[found[0]]
-    texts = pd.Series([str(WORDS.get(key, key)) for key in map(key_of, column.cells)], dtype=str)
+    texts = pd.Series([str(words.get(key, key)) for key in map(key_of, column.cells)], dtype=str)
     # Whole numbers are enough, so any mark between groups of three digits can go.
     plain = texts.str.replace(r"[,.\s'](?=\d{3}\b)", "", regex=True)
     values = pd.to_numeric(plain, errors="coerce").to_numpy(float)
@@ -96,21 +97,21 @@ def _numbers(table: Table, name: str) -> np.ndarray:
 def _adding_up(
     labels: _Labels, totals: np.ndarray, headers: np.ndarray, numbers: list[np.ndarray]
 ) -> np.ndarray:
-    """Labelled rows whose result, and an amount, sum the rows since the last total or all those above."""
+    """Labelled rows whose outcome, and an amount, sum the rows since the last total or all those above."""
     at = np.flatnonzero(labels.possible | totals)
     data = ~(labels.possible | totals | headers)
     above = np.array([np.cumsum(np.where(data, np.nan_to_num(x), 0))[at] for x in (data * 1.0, *numbers)])
     own, adds = np.array([x[at] for x in numbers]), np.zeros(len(totals), bool)
     for sums in above, np.diff(above, axis=1, prepend=0):
         same, enough = own == sums[1:], sums[0] > np.where(labels.pivot[at], 0, 1)
-        # A result of 0 or 1 often matches by chance, so it is no evidence on its own.
+        # An outcome of 0 or 1 often matches by chance, so it is no evidence on its own.
         adds[at] |= enough & (same[0] | np.isnan(own[0])) & (same & (own > 1)).any(0)
     # The rows of a real group can match now and then, but not every time.
     return adds & ~(labels.recurring & ~(adds | totals)[labels.recurring].all())
 
 
 def _headers(table: Table) -> np.ndarray:
-    # With one column, nothing tells the name "positive" from a result.
+    # With one column, nothing tells the name "yes" from a value.
     rows = np.full(len(table), len(table.columns) > 1)
     for column in sorted(table.columns.values(), key=lambda column: len(column.cells)):
         same = [
@@ -120,13 +121,3 @@ def _headers(table: Table) -> np.ndarray:
         ]
         rows &= np.isin(column.codes, same)
     return rows
-
-
-def mention_unlabelled_total(table: Table, amount: np.ndarray, positive: np.ndarray) -> None:
-    """Where the last row's pools or individuals, and its positives, are the sums of all the others."""
-    rows = np.flatnonzero((amount > 0) & ~np.isnan(positive))
-    telling = len(rows) > 4 or (len(rows) > 2 and positive[rows[-1]] > 1)  # few rows can add up by chance
-    if telling and all(x[rows[-1]] == x[rows[:-1]].sum() for x in (amount, positive)):
-        notify(
-            f"Kept {table.locate(rows[-1:])} as data, though it sums the others. If it is a total, delete it."
-        )

@@ -4,12 +4,19 @@ import dataclasses
 import datetime
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import closest, did_you_mean, listed, quoted
+
+# One entry a row of the table.
+Mask: TypeAlias = Bool[HostArray, " row"]
+Codes: TypeAlias = Int[HostArray, " row"]
+Numbers: TypeAlias = Float[HostArray, " row"]
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
@@ -91,7 +98,7 @@ class Table:
             numbers = listed([position + 1 for position in found])
             raise InputError(f"{flag}: columns {numbers} are all named {quoted(name)}. Rename all but one.")
         if not found:
-            hint = did_you_mean(closest(str(name), self.names) or likely_column(self.names, flag))
+            hint = did_you_mean(closest(str(name), self.names))
             raise InputError(f"{flag}: there is no column {quoted(name)}.{hint} {self.describe_columns()}")
         return self.columns[found[0]]
 
@@ -118,22 +125,3 @@ def positions(names: Sequence[str], name: Any) -> list[int]:
     text = text_of(name)
     exact = [position for position, each in enumerate(names) if each == text]
     return exact or [position for position, each in enumerate(names) if key_of(each) == key_of(text)]
-
-
-_USUAL_WORDS = {
-    "--size": ("size", "inpool", "mosquito", "num_count", "individuals", "specimens", "count", "num"),
-    "--result": ("result", "positive", "present", "detected", "status", "outcome", "pos", "res"),
-}
-
-
-def likely_column(names: Sequence[str], flag: str) -> str | None:
-    """A suggestion for the user to confirm, never a default."""
-    for word in _USUAL_WORDS.get(flag, ()):
-        for name in names:
-            key = name.casefold()
-            other = flag == "--size" and any(
-                x in key for x in ("pos", "countr", "county", "sample", "acc", "addr")
-            )
-            if word in key and (not other or word == "size"):
-                return name
-    return None

@@ -1,31 +1,31 @@
 """A regression from a formula and a table, in one call."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.files.messages import flags_as_keywords, quoted
+from jaxpool.files.messages import quoted
 from jaxpool.regression.fitted.result import RegressionFit
 from jaxpool.regression.fitted.solution import Specification, solve
 from jaxpool.regression.formulas.formula import Formula, parse
 from jaxpool.regression.formulas.records import Records, Request, read_records
 from jaxpool.regression.likelihood.links import LINKS
 from jaxpool.tables.batches import examples
+from jaxpool.tables.options import RowOptions, reads_table
+from jaxpool.tables.rows.reading import checked
 
 _DRAWS, _WARMUP, _CHAINS, _ACCEPTANCE = _SAMPLING = 1000, 500, 4, 0.95
 
 
-@flags_as_keywords()
+@reads_table()
 def regress(
     formula: str,
     source: Any,
     *,
-    size: str | int | None = None,
-    count: str | int | None = None,
     pool: str | None = None,
     individual: str | None = None,
     retest: str | None = None,
@@ -41,25 +41,17 @@ def regress(
     warmup: int = _WARMUP,
     chains: int = _CHAINS,
     target_acceptance: float = _ACCEPTANCE,
-    where: Mapping[str, Any] | None = None,
-    positive: Any = (),
-    negative: Any = (),
-    ignore: Any = (),
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    **reading: Unpack[RowOptions],
 ) -> Any:
     """Regress an individual's chance of being positive on covariates, from the results of pools.
 
     A formula is code: it can run any Python, so it must come from you and never from a file or a stranger.
-    Column names and cells are never evaluated. The last seven options are those of `estimate`.
+    Column names and cells are never evaluated.
 
     Args:
         formula: Such as "Result ~ Region + Year + (1 | Site)", in formulaic's syntax, with any random
             intercepts.
         source: A data frame, a path or an open file.
-        size: Where a row is a pool: the column of pool sizes, or one size for all.
-        count: With `size`, the column of pools in each row. The result is then the positive pools.
         pool: Where a row is an individual: the column of pool ids. The result is the pool's.
         individual: With `pool`, the column of individuals' ids. One who was in several tests has a row for
             each.
@@ -76,6 +68,7 @@ def regress(
         warmup: For `bayes`: iterations of each chain that tune the sampler.
         chains: For `bayes`: independent runs.
         target_acceptance: For `bayes`: nearer to 1, NUTS takes smaller steps and diverges less.
+        **reading: ...
 
     Returns:
         A `RegressionFit`, or with `bayes` a `RegressionPosterior`. Both have `coefficients`, `summary` and
@@ -86,28 +79,19 @@ def regress(
     {'Intercept': -4.553, 'Region[T.south]': 1.2194}
     """
     parsed, link = parse(formula), checks.choice("link", link, LINKS)
-    _check_rows(size, count, pool, individual, retest)
+    _check_rows(reading.get("size"), reading.get("count"), pool, individual, retest)
     _check_route(parsed, cluster, points, checks.flag("bayes", bayes), key, prior)
     if not bayes and (draws, warmup, chains, target_acceptance) != _SAMPLING:
         raise InputError("The sampler's options are for the Bayesian route: give --bayes.")
     request = Request(
         formula=parsed,
-        result=parsed.result,
-        size=size if pool is None else 1,
-        count=count,
+        reading=checked(result=parsed.result, **reading),
         pool=pool,
         individual=individual,
         retest=retest,
         cluster=cluster,
         sensitivity=sensitivity,
         specificity=specificity,
-        where=where,
-        positive=positive,
-        negative=negative,
-        ignore=ignore,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
     )
     records = read_records(source, request)
     if bayes:

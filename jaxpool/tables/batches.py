@@ -121,14 +121,3 @@ def map_batches(
         for name, values in compute(data).items():
             columns.setdefault(name, np.full(length, np.nan))[rows] = values
     return columns
-
-
-def group_data(survey: Survey, assay: Any, *methods: str) -> Groups:
-    """The groups, arranged for the methods that will be applied to them."""
-    if survey.members is not None:
-        from jaxpool.tables.rows.members import group_tests
-
-        return group_tests(survey, assay)
-    counted = {"exact", "mid-p", "hepworth", "blaker"}.intersection(methods)
-    # The dispersion is a property of the rows as they were given.
-    return group_pools(survey, merge=not any(x.startswith("quasi") for x in methods), by_pools=bool(counted))

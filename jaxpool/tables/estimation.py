@@ -1,37 +1,29 @@
 """Prevalence for each group of a table."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.files.messages import flags_as_keywords
 from jaxpool.inference.estimators import ESTIMATORS
 from jaxpool.inference.intervals.methods import METHODS
 from jaxpool.inference.request import tail_probability
 from jaxpool.tables import reports
-from jaxpool.tables.batches import group_data, map_batches
-from jaxpool.tables.methods import Method
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.batches import map_batches
+from jaxpool.tables.methods import Method, group_data
+from jaxpool.tables.options import IndexOptions, reads_table
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 from jaxpool.tables.vector_index import vector_index
 
 _FOR_RETESTS = (("mle", "profile"), ("mle", "wald"))
 
 
-@flags_as_keywords()
+@reads_table()
 def estimate(
     source: Any,
     *,
-    size: str | int | None = None,
-    result: str | None = None,
-    count: str | int | None = None,
-    members: str | None = None,
-    by: str | Sequence[str] | None = None,
-    cluster: str | None = None,
     sensitivity: float = 1.0,
     specificity: float = 1.0,
     estimator: str | None = None,
@@ -42,29 +34,12 @@ def estimate(
     key: Any = None,
     per: float = 1,
     threshold: float | str | None = None,
-    trap_nights: str | float | None = None,
-    species: str | None = None,
-    date: str | None = None,
-    period: str | None = None,
-    date_order: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    positive: Any = (),
-    negative: Any = (),
-    ignore: Any = (),
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    **reading: Unpack[IndexOptions],
 ) -> pd.DataFrame:
     """Estimate the prevalence in each group of a table of pools.
 
     Args:
         source: A CSV, TSV, xlsx, xls or ods file, as a path or open, or a pandas or polars frame.
-        size: The column of pool sizes, or one size for all.
-        result: The column of results: 0 and 1, words such as "positive", or with `count` the positive pools.
-        count: The column of pools in each row, or one number for all. By default a row is one pool.
-        members: In place of `size`, the column that lists the individuals in each test, for retests.
-        by: Columns to group by.
-        cluster: The column of cluster labels. With it the model is `Clustered`.
         sensitivity: The assay's.
         specificity: The assay's.
         estimator: A method of `point_estimate`. The default is "mle".
@@ -75,18 +50,7 @@ def estimate(
         key: For the bootstrap: a `jax.random.key`, or a whole-number seed.
         per: Give prevalences per this many individuals.
         threshold: A prevalence, such as 0.0005 or "1/2000", to hold each interval against.
-        trap_nights: The column of each row's trap nights, or one number for every row. Adds the vector index.
-        species: The column of species, over which the vector index is summed.
-        date: A column of dates to group by.
-        period: "day", "week" (ISO), "epiweek" (the CDC's), "month" or "year".
-        date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
-        where: Keep the rows with these values, such as `{"Species": ["A", "B"], "Year": 2024}`.
-        positive: More results that mean positive.
-        negative: More results that mean negative.
-        ignore: Results whose rows are left out.
-        sheet: A workbook's sheet, by name or by number from 1.
-        encoding: A text file's encoding.
-        decimal: "." or ",", where the numbers do not show it.
+        **reading: ...
 
     Returns:
         A row for each group: its labels, `pools`, `positive_pools`, `individuals`, `prevalence`, `lower`,
@@ -99,19 +63,24 @@ def estimate(
     0    a      0.0264  0.0670
     1    b      0.0000  0.0159
     """
-    given = locals()
-    reading = Reading(**{field.name: given[field.name] for field in dataclasses.fields(Reading)})
-    model, per = reports.choose_model(cluster is not None, sensitivity, specificity), reports.check_per(per)
+    reading = checked(**reading)
+    model, per = (
+        reports.choose_model(reading["cluster"] is not None, sensitivity, specificity),
+        reports.check_per(per),
+    )
     method = _choose_method(model, estimator, interval, level, side, checks.flag("bayes", bayes), key)
-    if members is not None and not bayes and (method.estimator, method.interval) not in _FOR_RETESTS:
+    if (
+        reading["members"] is not None
+        and not bayes
+        and (method.estimator, method.interval) not in _FOR_RETESTS
+    ):
         raise InputError(
             "Other methods assume tests that were fixed in advance, which retests are not. With --members "
             "use the estimator 'mle' and the interval 'profile' or 'wald', or --bayes."
         )
     limit = None if threshold is None else reports.proportion("--threshold", threshold, per)
 
-    survey = read_survey(source, reading)
-    reports.mention_misfit(survey, model.assay)
+    survey = read_survey(source, reading, model.assay)
     groups = group_data(survey, model.assay, method.interval)
     found = map_batches(method, groups.batches(), len(survey.labels))
     status = reports.review(survey.labels, groups, found, method.advice)
@@ -124,7 +93,7 @@ def estimate(
     if limit is not None:
         columns["threshold"] = limit * per
         columns["verdict"] = reports.verdicts(found["upper"] < limit, found["lower"] > limit, status)
-    if trap_nights is not None:
+    if reading["trap_nights"] is not None:
         columns |= vector_index(survey, reading, method, found | {"status": status})
     return reports.assemble(survey.labels, columns)
 

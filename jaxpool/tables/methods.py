@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpool.assay import Assay
 from jaxpool.inference.estimators import point_estimate
 from jaxpool.inference.intervals.methods import describe_side, interval_and_estimates
 from jaxpool.inference.status import Status
 from jaxpool.tables import reports
-from jaxpool.tables.batches import Columns
+from jaxpool.tables.batches import Columns, Groups, group_pools
+from jaxpool.tables.rows.survey import Survey
 
 _REPLICATES = 2000
 
@@ -49,3 +51,14 @@ class Method:
 
     def advice(self, status: Status) -> str:
         return reports.usual_advice(status)
+
+
+def group_data(survey: Survey, assay: Assay, method: str) -> Groups:
+    """The groups, arranged for the method that will be applied to them."""
+    if survey.members is not None:
+        from jaxpool.tables.retests import group_tests
+
+        return group_tests(survey, assay)
+    # The dispersion is a property of the rows as they were given.
+    counted = method in ("exact", "mid-p", "hepworth", "blaker")
+    return group_pools(survey, merge=not method.startswith("quasi"), by_pools=counted)

@@ -1,6 +1,6 @@
 """The next stage's pool size for each group of a table."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -10,19 +10,19 @@ from jaxpool.files.messages import notify
 from jaxpool.inference.intervals.methods import interval
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, group_pools, map_batches
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.options import Options
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 
 
 def next_stage_table(
-    source: Any, *, largest_size: int, sensitivity: float, specificity: float, **reading: Any
+    source: Any, *, largest_size: int, sensitivity: float, specificity: float, **reading: Unpack[Options]
 ) -> pd.DataFrame:
     model, largest = (
-        reports.choose_model(False, sensitivity, specificity),
+        reports.choose_model(reading.get("cluster") is not None, sensitivity, specificity),
         len(answers.sizes_up_to(largest_size)),
     )
-    survey = read_survey(source, Reading(**reading))
-    reports.mention_misfit(survey, model.assay)
+    survey = read_survey(source, checked(**reading), model.assay)
     groups = group_pools(survey)
 
     def compute(pools: Any) -> Columns:

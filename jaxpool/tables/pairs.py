@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,20 @@ import pandas as pd
 from jaxpool.core import checks
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list, describe_groups
-from jaxpool.files.messages import flags_as_keywords, notify
+from jaxpool.files.messages import notify
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
 from jaxpool.inference.tests import comparison
 from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, PoolGroups, group_pools, map_batches, split
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.options import PoolOptions, reads_table
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 
 MOST_PAIRS = 100_000
 
 
-@flags_as_keywords()
+@reads_table(spelt_out=False)
 def pairwise(
     source: Any,
     *,
@@ -34,7 +35,7 @@ def pairwise(
     sensitivity: float = 1.0,
     specificity: float = 1.0,
     per: float = 1,
-    **reading: Any,
+    **reading: Unpack[PoolOptions],
 ) -> pd.DataFrame:
     """Compare the prevalence between every two labels of a column, as independent samples.
 
@@ -48,21 +49,20 @@ def pairwise(
         sensitivity: The assay's.
         specificity: The assay's.
         per: Give differences per this many individuals.
-        **reading: The keywords of `estimate` that name columns and say how to read them, but not `members`.
+        **reading: ...
 
     Returns:
         A row for each pair: the group's labels, `first`, `second`, `difference` or `ratio`, `lower`, `upper`,
         `p_value`, `adjusted_p_value` (Holm's, over all rows), `method` and `status`.
     """
     over_time = between == reading.get("period")
-    layout = Reading.of("pairwise", reading, by=[*as_list(by), *([] if over_time else [between])])
+    layout = checked(by=[*as_list(by), *([] if over_time else [between])], **reading)
     model, per = (
-        reports.choose_model(layout.cluster is not None, sensitivity, specificity),
+        reports.choose_model(layout["cluster"] is not None, sensitivity, specificity),
         reports.check_per(per),
     )
-    _check(layout, contrast, interval, level, per)
-    survey = read_survey(source, layout)
-    reports.mention_misfit(survey, model.assay)
+    _check(contrast, interval, level, per)
+    survey = read_survey(source, layout, model.assay)
     groups, compared = group_pools(survey), survey.labels.columns[0 if over_time else -1]
     if (empty := groups.pools == 0).any():
         notify(f"There are no pools, and so no comparisons, for {describe_groups(survey.labels, empty)}.")
@@ -84,15 +84,11 @@ def pairwise(
     return reports.assemble(labels, names | found | rest | ({"per": per} if per != 1 else {}))
 
 
-def _check(reading: Reading, contrast: str, interval: str, level: float, per: float) -> None:
+def _check(contrast: str, interval: str, level: float, per: float) -> None:
     tail_probability(level, "two-sided")
     checks.choice("interval", interval, comparison.METHODS)
     if checks.choice("contrast", contrast, ("difference", "ratio")) == "ratio" and per != 1:
         raise InputError("A ratio has no scale, so leave out --per.")
-    if reading.members is not None:
-        raise InputError(
-            "Comparisons take pools with a --size. For retests use jaxpool.compare on two Retests."
-        )
 
 
 def _pairs(shared: pd.DataFrame, usable: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,6 @@ from jaxpool.models.independent import Independent
 from jaxpool.tables.batches import Columns, Groups
 from jaxpool.tables.rows.survey import Survey
 
-_MISFIT = 0.01  # the chance that any group of a sound table is said not to fit the assay
 _LARGEST_PLAIN = 20  # on the scale of --per; above it, a plain threshold was probably meant on that scale
 
 
@@ -81,25 +80,6 @@ def counts(survey: Survey, groups: Groups) -> Columns:
         "individuals": groups.individuals,
     }
     return {name: values.astype(np.int64) for name, values in totals.items()}
-
-
-def mention_misfit(survey: Survey, assay: Assay) -> None:
-    """No prevalence gives a test a chance of being positive outside 1 - specificity to sensitivity."""
-    if assay._perfect:
-        return
-    from scipy.special import bdtr
-
-    pools, positive = (survey.total(x).astype(np.int64) for x in (survey.count, survey.positive))
-    sides = (
-        ("positive", positive, "specificity", assay.specificity),
-        ("negative", pools - positive, "sensitivity", assay.sensitivity),
-    )
-    for result, seen, name, accuracy in sides:
-        if (odd := bdtr(seen, pools, 1 - accuracy) < _MISFIT / len(pools)).any():
-            notify(
-                f"There are far fewer {result} tests in {describe_groups(survey.labels, odd)} than a {name} "
-                f"of {accuracy:g} gives by error alone. Check --{name}, and do not rely on those limits."
-            )
 
 
 def usual_advice(status: Status) -> str:

@@ -1,20 +1,20 @@
 """Tests of each group's prevalence against a threshold."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.files.messages import flags_as_keywords
 from jaxpool.inference.exact.testing import exact_test
 from jaxpool.inference.request import ALTERNATIVES, SIDE_OF
 from jaxpool.inference.tests.likelihood_tests import likelihood_test
 from jaxpool.tables import reports
-from jaxpool.tables.batches import Columns, group_data, map_batches
-from jaxpool.tables.methods import Method
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.batches import Columns, map_batches
+from jaxpool.tables.methods import Method, group_data
+from jaxpool.tables.options import IndexOptions, RetestOptions, reads_table
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 
 # The interval that inverts each test, so that the two never disagree.
@@ -28,7 +28,7 @@ _INTERVALS = {
 _WORDING = {"two-sided": "two-sided", "less": "one-sided (less)", "greater": "one-sided (greater)"}
 
 
-@flags_as_keywords()
+@reads_table(spelt_out=False)
 def threshold_test(
     source: Any,
     *,
@@ -39,7 +39,7 @@ def threshold_test(
     sensitivity: float = 1.0,
     specificity: float = 1.0,
     per: float = 1,
-    **reading: Any,
+    **reading: Unpack[RetestOptions],
 ) -> pd.DataFrame:
     """Test whether each group's prevalence is below or above `null`.
 
@@ -53,14 +53,14 @@ def threshold_test(
         sensitivity: The assay's.
         specificity: The assay's.
         per: Give prevalences per this many individuals.
-        **reading: The keywords of `estimate` that name columns and say how to read them.
+        **reading: ...
 
     Returns:
         The columns of `estimate`, with the interval that agrees with the test, then `null`, `p_value` and
         `verdict`: "below", "above" or "inconclusive".
     """
-    layout, per = Reading.of("threshold_test", reading), reports.check_per(per)
-    model = reports.choose_model(layout.cluster is not None, sensitivity, specificity)
+    layout, per = checked(**reading), reports.check_per(per)
+    model = reports.choose_model(layout["cluster"] is not None, sensitivity, specificity)
     name, value = _choose(method, layout), reports.proportion("--null", null, per)
     side = SIDE_OF[checks.choice("alternative", alternative, ALTERNATIVES)]
     alpha = checks.number("alpha", alpha, 0, 0.5)
@@ -79,8 +79,7 @@ def threshold_test(
         )
         return found | {"p_value": test.p_value, "status": np.maximum(found["status"], test.status)}
 
-    survey = read_survey(source, layout)
-    reports.mention_misfit(survey, model.assay)
+    survey = read_survey(source, layout, model.assay)
     groups = group_data(survey, model.assay, name)
     found = map_batches(compute, groups.batches(), len(survey.labels))
     status, p_value = reports.review(survey.labels, groups, found), found.pop("p_value")
@@ -97,8 +96,8 @@ def threshold_test(
     return reports.assemble(survey.labels, columns | ({"per": per} if per != 1 else {}))
 
 
-def _choose(method: str | None, reading: Reading) -> str:
-    plain = reading.cluster is None and reading.members is None
+def _choose(method: str | None, reading: IndexOptions) -> str:
+    plain = reading["cluster"] is None and reading["members"] is None
     if method is None:
         return "exact" if plain else "likelihood-ratio"
     checks.choice("method", method, _INTERVALS)

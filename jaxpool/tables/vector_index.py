@@ -10,20 +10,22 @@ from jaxpool.files.cells.numbers import is_missing
 from jaxpool.files.messages import notify
 from jaxpool.inference.status import Status
 from jaxpool.tables import reports
-from jaxpool.tables.batches import Columns, group_data, map_batches
-from jaxpool.tables.rows.reading import Reading, amounts, check_amounts
+from jaxpool.tables.batches import Columns, map_batches
+from jaxpool.tables.methods import group_data
+from jaxpool.tables.options import IndexOptions
+from jaxpool.tables.rows.reading import amounts, check_amounts
 from jaxpool.tables.rows.survey import Survey
 
 
-def vector_index(survey: Survey, reading: Reading, method: Any, found: Columns) -> Columns:
+def vector_index(survey: Survey, reading: IndexOptions, method: Any, found: Columns) -> Columns:
     """The sum of prevalence times catch a night. The catch is taken as known.
 
     One species has its prevalence's limits, scaled. Several are combined by the method of variance estimates
     recovery (Zou and Donner, 2008): the distances to their limits add in squares.
     """
     parts, owner = survey, np.arange(len(survey.labels))
-    if reading.species is not None:
-        parts, owner = _by_species(survey, reading.species)
+    if reading["species"] is not None:
+        parts, owner = _by_species(survey, reading["species"])
         groups = group_data(parts, method.model.assay, method.interval)
         found = map_batches(method, groups.batches(), len(owner))
         # A species that was not caught is no fault.
@@ -63,14 +65,14 @@ def _by_species(survey: Survey, name: Any) -> tuple[Survey, np.ndarray]:
     return dataclasses.replace(survey, group=group, labels=labels), owner
 
 
-def _abundance(survey: Survey, reading: Reading, owner: np.ndarray) -> np.ndarray:
+def _abundance(survey: Survey, reading: IndexOptions, owner: np.ndarray) -> np.ndarray:
     """Individuals a trap night. Empty traps, and catches that have no result, count."""
     table, known = survey.table, np.isfinite(survey.caught) & (survey.caught >= 0)
-    nights = amounts(table, reading.trap_nights, "--trap-nights", reading.decimal, whole=False)
-    check_amounts(table, reading.trap_nights, "--trap-nights", nights, known, "Trap nights", np.inf)
+    nights = amounts(table, reading["trap_nights"], "--trap-nights", reading["decimal"], whole=False)
+    check_amounts(table, reading["trap_nights"], "--trap-nights", nights, known, "Trap nights", np.inf)
     shared = np.zeros(len(owner))
-    if reading.species is not None:  # a trap that caught no species was empty for every one
-        blank = (survey.caught == 0) & is_missing(table.column(reading.species, "--species").as_labels())
+    if reading["species"] is not None:  # a trap that caught no species was empty for every one
+        blank = (survey.caught == 0) & is_missing(table.column(reading["species"], "--species").as_labels())
         shared = np.bincount(owner, survey.total(np.where(blank, nights, 0)))[owner]
         known &= ~blank
     caught, nights = (survey.total(np.where(known, x, 0)) for x in (survey.caught, nights))

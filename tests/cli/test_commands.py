@@ -1,7 +1,6 @@
 """Flags, output and exit codes."""
 
 import csv
-import dataclasses
 import inspect
 import io
 import json
@@ -13,7 +12,6 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 import jaxpool as jp
-from jaxpool.cli.reading import Accuracy, Columns, Reading
 from jaxpool.inference.estimators import ESTIMATORS
 from jaxpool.inference.intervals.methods import METHODS
 from tests.cli.support import records, run
@@ -218,7 +216,6 @@ def test_compare_and_bayes(file):
 def test_the_help_lists_every_keyword_and_method():
     printed = run("estimate", "--help").out
     keywords = set(inspect.signature(jp.estimate).parameters) - {"source"}
-    assert {x.name for group in (Columns, Reading, Accuracy) for x in dataclasses.fields(group)} <= keywords
     assert [x for x in keywords - {"key"} | {"seed"} if "--" + x.replace("_", "-") not in printed] == []
     assert [x for x in (*METHODS, *ESTIMATORS) if x not in printed] == []
 

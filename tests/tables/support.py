@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxpool import Notice
-from jaxpool.tables.rows.reading import Reading
+from jaxpool import Assay, Notice
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 from tests import oracles
 
@@ -21,7 +21,7 @@ def stream(text):
 def rows(source, **options):
     """(labels..., size, positive) for each row that is fitted. Text is a file's contents."""
     source = stream(source) if isinstance(source, str | bytes) else source
-    survey = read_survey(source, Reading(**{"size": "size", "result": "result"} | options))
+    survey = read_survey(source, checked(**{"size": "size", "result": "result"} | options), Assay())
     labels = [[None if pd.isna(x) else x for x in row] for row in survey.labels.to_numpy(object)]
     found = zip(survey.group, survey.size, survey.count, survey.positive, strict=True)
     return [(*labels[group], size, positive) for group, size, count, positive in found if count]

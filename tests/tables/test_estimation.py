@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxpool as jp
 from jaxpool.tables import batches
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 from tests import oracles
 from tests.tables.support import notices, profile_interval, stream
@@ -53,7 +53,9 @@ def test_a_huge_group_pads_no_other():
     huge = pd.DataFrame({"site": -1, "size": np.arange(1, 5001), "result": False})
     frame = pd.concat([survey(3000), huge]).assign(trap=lambda x: np.arange(len(x)) % 500)
     for cluster in (None, "trap"):
-        groups = batches.group_pools(read_survey(frame, Reading(by="site", cluster=cluster, **COLUMNS)))
+        groups = batches.group_pools(
+            read_survey(frame, checked(by="site", cluster=cluster, **COLUMNS), jp.Assay())
+        )
         parts = list(groups.batches())
         assert len(parts) == 2
         assert sum(pools.size.size for _, pools in parts) < 2 * len(frame)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxpool as jp
-from jaxpool.tables import members
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables import retests
+from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 from tests.tables.support import profile_interval, stream
 
@@ -38,7 +38,7 @@ def enumerated(tests, sensitivity, specificity):
 
 @pytest.mark.parametrize("largest", [2**22, pytest.param(1, marks=pytest.mark.slow)])
 def test_groups_of_different_designs_match_enumeration(largest, monkeypatch):
-    monkeypatch.setattr(members, "_LARGEST_BATCH", largest)
+    monkeypatch.setattr(retests, "_LARGEST_BATCH", largest)
     shuffled = FRAME.sample(frac=1, random_state=0)
     found = jp.estimate(shuffled, by="site", sensitivity=0.95, specificity=0.999, **COLUMNS).set_index("site")
     for site, tests in RECORDS.items():
@@ -69,7 +69,7 @@ def test_clustered_tests_that_share_no_member_are_pools():
     ["A1;a2; 007", "a1, a2, 007", "a1|a2|007", "a1 a2  007", "['a1', 'a2', '007']", ["a1", "a2", "007"]],
 )
 def test_forms_of_a_list(cell):
-    survey = read_survey(pd.DataFrame({"ids": [cell, "b"], "result": 0}), Reading(**COLUMNS))
+    survey = read_survey(pd.DataFrame({"ids": [cell, "b"], "result": 0}), checked(**COLUMNS), jp.Assay())
     assert list(survey.members) == [("a1", "a2", "007"), ("b",)]
 
 
@@ -94,9 +94,9 @@ def test_refusals(body, options, message):
 
 def test_a_retest_in_another_period_is_mentioned():
     text = "ids,day,result\n1;2,2024-01-31,1\n1,2024-02-01,1\n"
-    survey = read_survey(stream(text), Reading(date="day", period="month", **COLUMNS))
+    survey = read_survey(stream(text), checked(date="day", period="month", **COLUMNS), jp.Assay())
     with pytest.warns(jp.Notice, match="several groups"):
-        assert list(members.group_tests(survey, jp.Assay()).individuals) == [2, 1]
+        assert list(retests.group_tests(survey, jp.Assay()).individuals) == [2, 1]
 
 
 @pytest.mark.parametrize("pool", ["S1-S3", "S1+S2+S3", "S1/S2/S3", "S1 S2 S3", "S1 to S3", "S1 & S2"])
@@ -112,7 +112,7 @@ def test_a_pool_is_never_read_as_one_individual(pool):
 )
 def test_doubtful_ids_get_a_notice(ids, notice):
     with pytest.warns(jp.Notice, match=notice):
-        read_survey({"ids": ids, "result": [1, 0, 1]}, Reading(members="ids", result="result"))
+        read_survey({"ids": ids, "result": [1, 0, 1]}, checked(members="ids", result="result"), jp.Assay())
 
 
 @pytest.mark.parametrize("ids", [["S1;S2", "S4-S10"], ["1;2", "4-10"], ["lab 1;lab 2", "lab 04 to lab 10"]])
@@ -123,4 +123,4 @@ def test_a_range_is_refused_even_if_its_ends_were_not_retested(ids):
 
 def test_ids_with_a_dash_are_no_range():
     tests = {"ids": ["4-10;4-11", "H4-1;H4-2", "2024-001;2024-002"], "result": [1, 0, 0]}
-    assert read_survey(tests, Reading(members="ids", result="result")).size.tolist() == [2, 2, 2]
+    assert read_survey(tests, checked(members="ids", result="result"), jp.Assay()).size.tolist() == [2, 2, 2]

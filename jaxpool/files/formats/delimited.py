@@ -15,10 +15,10 @@ import numpy as np
 from jaxpool.errors import InputError
 from jaxpool.files import limits
 from jaxpool.files.cells.numbers import shown_decimal
-from jaxpool.files.header import SEARCHED_ROWS, Header, Row, find_header, mention_rows_above
+from jaxpool.files.header import SEARCHED_ROWS, Header, Row, Wanted, find_header, mention_rows_above
 from jaxpool.files.messages import listed, notify, plural
 from jaxpool.files.summaries import marks_total, may_mark_total
-from jaxpool.files.table import Column, Table, key_of
+from jaxpool.files.table import Column, Table
 
 _DELIMITERS = ",;\t|"
 _THOUSANDS = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(,|$)")
@@ -37,16 +37,16 @@ class _BadQuote(InputError):
     pass
 
 
-def read_delimited(data: bytes, wanted: Sequence[str], every: bool) -> Table:
+def read_delimited(data: bytes, wanted: Wanted) -> Table:
     limits.check_rows(max(data.count(b"\n"), data.count(b"\r") - data.count(b"\r\r\n")) - SEARCHED_ROWS)
     if re.match(rb"\s*(<(\?xml|!doctype|html|table)|\[\s*\{|\{\s*\")", data[:200], re.IGNORECASE):
         raise InputError("The file is HTML, XML or JSON, whatever its name says. Save it as CSV or xlsx.")
     delimiter, head, header = _choose_delimiter(data, wanted)
     mention_rows_above(head, header, "line")
     # With a name missing the caller will list the columns, which says more than any fault further down.
-    complete = wanted and header.matches == len(set(map(key_of, wanted)))
-    kept, start = header.kept(wanted, every), head[header.offset][0]
-    if not (complete or every):
+    complete = header.matches == len(wanted.keys) > 0
+    kept, start = header.kept(wanted), head[header.offset][0]
+    if not (complete or wanted.every):
         return Table(
             header.names, {i: Column(header.names[i], [], np.zeros(0, int)) for i in kept}, np.zeros(0)
         )
@@ -59,9 +59,7 @@ def read_delimited(data: bytes, wanted: Sequence[str], every: bool) -> Table:
         data = re.sub(b'" +(?=[%b\r\n]|\\Z)' % re.escape(delimiter.encode()), b'"', data)
         columns, unread, lines = _collect(_body(data, start, layout), header, kept)
     if len(header.names) == 1 and len(lines) and (gaps := int(lines[-1] - lines[0]) + 1 - len(lines)):
-        notify(
-            f"Left out {plural(gaps, 'empty line')}. With one column, each could be a pool with no result."
-        )
+        notify(f"Left out {plural(gaps, 'empty line')}. With one column, each could be a row with no value.")
     decimal = shown_decimal(cell for cells in below for cell in cells)
     return Table(header.names, columns, lines, "line", delimiter, decimal, unread)
 
@@ -85,7 +83,7 @@ def _head(data: bytes, delimiter: str) -> list[Row]:
     return rows
 
 
-def _choose_delimiter(data: bytes, wanted: Sequence[str]) -> tuple[str, list[Row], Header]:
+def _choose_delimiter(data: bytes, wanted: Wanted) -> tuple[str, list[Row], Header]:
     """The one that reveals the wanted names, and then the one that gives rows of equal length."""
     choices = []
     for delimiter in _DELIMITERS:

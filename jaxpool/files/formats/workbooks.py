@@ -4,7 +4,6 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,15 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from jaxpool.errors import InputError
 from jaxpool.files import limits
-from jaxpool.files.header import SEARCHED_ROWS, Header, Row, find_header, mention_rows_above
+from jaxpool.files.header import SEARCHED_ROWS, Header, Row, Wanted, find_header, mention_rows_above
 from jaxpool.files.messages import closest, did_you_mean, listed, notify, quoted
 from jaxpool.files.summaries import marks_total
-from jaxpool.files.table import Column, Table, key_of, positions, text_of
+from jaxpool.files.table import Column, Table, positions, text_of
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 
 
-def read_workbook(data: bytes, wanted: Sequence[str], every: bool, sheet: str | int | None) -> Table:
+def read_workbook(data: bytes, wanted: Wanted, sheet: str | int | None) -> Table:
     try:
         if data.startswith(b"PK"):
             _check_unpacked(data)
@@ -36,12 +35,12 @@ def read_workbook(data: bytes, wanted: Sequence[str], every: bool, sheet: str | 
     if not rows:
         raise InputError("The workbook is empty." if sheet is None else f"Sheet {quoted(names[0])} is empty.")
     headers = {name: find_header(each[:SEARCHED_ROWS], wanted) for name, each in rows.items()}
-    name = _choose(headers, len(set(map(key_of, wanted))))
+    name = _choose(headers, len(wanted.keys))
     header, body = headers[name], rows[name][headers[name].offset + 1 :]
     mention_rows_above(rows[name], header, "row")
     lines = np.array([line for line, _ in body], int)
     merged = sheets[name].merged_cell_ranges or []
-    columns = {i: _column(header.names[i], i, body, lines, merged) for i in header.kept(wanted, every)}
+    columns = {i: _column(header.names[i], i, body, lines, merged) for i in header.kept(wanted)}
     marked = {i for _, cells in body for i, x in enumerate(cells) if marks_total(x)}
     unread = tuple(_column(header.names[i], i, body, lines, merged) for i in marked - columns.keys())
     return Table(header.names, columns, lines, unread=unread)

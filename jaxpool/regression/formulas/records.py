@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpool.assay import Assay
 from jaxpool.errors import InputError
-from jaxpool.files.cells.labels import as_list, read_labels
+from jaxpool.files.cells.labels import as_list, matching_rows, read_labels
 from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
 from jaxpool.files.messages import notify, quoted
 from jaxpool.files.table import Table, text_of
@@ -19,35 +19,30 @@ from jaxpool.regression.formulas.basis import outliers
 from jaxpool.regression.formulas.covariates import Encoding, encode
 from jaxpool.regression.formulas.formula import Formula
 from jaxpool.tables.batches import examples
-from jaxpool.tables.rows.reading import Reading
+from jaxpool.tables.options import IndexOptions
+from jaxpool.tables.rows.misfit import mention_misfit
+from jaxpool.tables.rows.reading import open_table
 from jaxpool.tables.rows.results import declared_words, read_results
-from jaxpool.tables.rows.survey import read_survey
+from jaxpool.tables.rows.survey import survey_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Request(Reading):
-    """`Reading`, and the further columns that a regression reads."""
+class Request:
+    """How to read the table, and the further columns that a regression needs."""
 
+    reading: IndexOptions
     formula: Formula
     pool: Any = None
     individual: Any = None
     retest: Any = None
+    cluster: str | None = None
     sensitivity: Any = 1.0
     specificity: Any = 1.0
 
-    def check_choice(self, table: Table, chosen: np.ndarray) -> None:
-        if self.pool is not None:
-            rule = (
-                "--where leaves this row out, but keeps others of its pool. If they were tested together, "
-                "make that column a covariate instead. If the id is used again for another pool, give each "
-                "its own."
-            )
-            _check_whole_pools(table, self.pool, chosen, rule)
-
     def named(self) -> list[tuple[str, Any]]:
-        pairs = [("The formula" if flag == "--result" else flag, name) for flag, name in super().named()]
+        pairs = [("The formula", self.formula.result)]
         pairs += [("The formula", x) for names in (self.formula.columns, *self.formula.levels) for x in names]
-        pairs += [(f"--{x}", getattr(self, x)) for x in ("pool", "individual", "retest")]
+        pairs += [(f"--{x}", getattr(self, x)) for x in ("pool", "individual", "retest", "cluster")]
         pairs += [
             (f"--{x}", getattr(self, x)) for x in ("sensitivity", "specificity") if _is_name(getattr(self, x))
         ]
@@ -108,7 +103,28 @@ def _is_name(value: Any) -> bool:
 
 
 def read_records(source: Any, request: Request) -> Records:
-    survey = read_survey(source, request)
+    records = _records(source, request)
+    count = records.counts[1]
+    mention_misfit(
+        pd.DataFrame(index=[0]),
+        np.zeros(len(count), int),
+        count,
+        records.counts[0].astype(int),
+        records.assay,
+    )
+    return records
+
+
+def _records(source: Any, request: Request) -> Records:
+    reading = request.reading if request.pool is None else request.reading | {"size": 1}
+    table = open_table(source, reading, request.named())
+    if request.pool is not None:
+        rule = (
+            "--where leaves this row out, but keeps others of its pool. If they were tested together, make "
+            "that column a covariate instead. If the id is used again for another pool, give each its own."
+        )
+        _check_whole_pools(table, request.pool, matching_rows(table, reading["where"] or {}), rule)
+    survey = survey_of(table, reading)
     tested = survey.count > 0
     if request.pool is not None:
         rule = (
@@ -116,9 +132,9 @@ def read_records(source: Any, request: Request) -> Records:
         )
         _check_whole_pools(survey.table, request.pool, tested, rule)
     table, positive = survey.table.take(tested), survey.positive[tested]
-    encoding = encode(table, request.formula, request.decimal)
+    encoding = encode(table, request.formula, request.reading["decimal"])
     frame, matrix = encoding.frame, encoding.matrix
-    paths = request.formula.levels or [(request.cluster,)] * (request.cluster is not None)
+    paths = request.formula.levels or ([] if request.cluster is None else [(request.cluster,)])
     levels = {":".join(path): _clusters(table, path) for path in paths}
     accuracy = [_accuracy(table, request, name) for name in ("sensitivity", "specificity")]
     places, rows = dataclasses.replace(table, columns={}), np.arange(len(table))
@@ -196,7 +212,7 @@ def _accuracy(table: Table, request: Request, name: str) -> Any:
             raise InputError(f"--{name} must be one number, or the name of a column.")
         return float(given) if isinstance(given, str) or constant(given) is not None else given
     column = table.column(given, f"--{name}")
-    values = read_numbers(table, column, request.decimal, whole=False)
+    values = read_numbers(table, column, request.reading["decimal"], whole=False)
     table.refuse(~((values >= 0) & (values <= 1)), column, f"A {name} is a number from 0 to 1.")
     return values
 
@@ -225,9 +241,9 @@ def _check_whole_pools(table: Table, pool: Any, kept: np.ndarray, rule: str) -> 
 def _retests(table: Table, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """The rows that were retested alone, and their results."""
     column = table.column(request.retest, "--retest")
-    words = declared_words({x: as_list(getattr(request, x)) for x in ("positive", "negative", "ignore")})
+    words = declared_words({x: as_list(request.reading.get(x)) for x in ("positive", "negative", "ignore")})
     words.pop("", None)  # here an empty cell always means that there was no retest
-    values = read_results(table, column, words, request.decimal, np.zeros(len(table), bool))[0]
+    values = read_results(table, column, words, request.reading["decimal"], np.zeros(len(table), bool))[0]
     run = ~np.isnan(values)
     table.refuse(
         run & (values != 0) & (values != 1), column, "A retest is 0 or 1, or empty if there was none."

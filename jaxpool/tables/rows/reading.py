@@ -1,108 +1,101 @@
 """Which columns of a table hold what."""
 
-import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack, cast
 
 import numpy as np
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.files.cells import dates
 from jaxpool.files.cells.labels import as_list
 from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
 from jaxpool.files.messages import did_you_mean, notify, quoted
 from jaxpool.files.sources import read_table
 from jaxpool.files.summaries import Summed
-from jaxpool.files.table import Table, likely_column, positions
+from jaxpool.files.table import Table, positions
+from jaxpool.tables.options import IndexOptions, declared
+from jaxpool.tables.rows.results import WORDS
+
+Named = Sequence[tuple[str, str]]  # columns, each after what asks for it
+_OPTIONS = {name: option for name, (_, option) in declared(IndexOptions).items()}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Reading:
-    """Which columns hold what, and how to read them. `estimate` describes each field."""
+def flag_of(option: str) -> str:
+    return "--" + option.replace("_", "-")
 
-    size: Any = None
-    result: Any = None
-    count: Any = None
-    members: Any = None
-    by: Any = ()
-    cluster: Any = None
-    date: Any = None
-    period: str | None = None
-    date_order: str | None = None
-    where: Mapping[str, Any] | None = None
-    positive: Any = ()
-    negative: Any = ()
-    ignore: Any = ()
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    trap_nights: Any = None
-    species: Any = None
 
-    def __post_init__(self) -> None:
-        for name, options in (
-            ("period", dates.PERIODS),
-            ("date_order", dates.ORDERS),
-            ("decimal", (".", ",")),
-        ):
-            if getattr(self, name) is not None:
-                checks.choice(name, getattr(self, name), options)
-        if (self.date is None) != (self.period is None) or (self.date_order and self.date is None):
-            raise InputError("To group by date give both --date COLUMN and --period week, month or year.")
-        if self.members is not None and any(x is not None for x in (self.size, self.count, self.trap_nights)):
-            raise InputError(
-                "With --members a row is one test, so leave out --size, --count and --trap-nights."
+def checked(**reading: Unpack[IndexOptions]) -> IndexOptions:
+    """The options, with a default for each that was left out."""
+    filled = cast(IndexOptions, {name: option.default for name, option in _OPTIONS.items()}) | reading
+    for name, value in reading.items():
+        if _OPTIONS[name].choices and value is not None:
+            checks.choice(name, value, _OPTIONS[name].choices)
+    given = {name for name, value in reading.items() if value is not None}
+    if ("date" in given) != ("period" in given):
+        raise InputError("To group by date give both --date COLUMN and --period week, month or year.")
+    if "members" in given and given & {"size", "count", "trap_nights"}:
+        raise InputError("With --members a row is one test, so leave out --size, --count and --trap-nights.")
+    if "species" in given and "trap_nights" not in given:
+        raise InputError("--species is for the vector index, which needs --trap-nights. To group, use --by.")
+    if not isinstance(where := filled["where"], Mapping | None):
+        raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {where!r}.")
+    return filled
+
+
+def check_choice(reading: IndexOptions, table: Table, chosen: np.ndarray) -> None:
+    """An empty trap has no species, so choosing or grouping by species loses its nights."""
+    where, by = reading["where"] or {}, as_list(reading["by"])
+    if reading["trap_nights"] is None or not (where or by):
+        return
+    empty = amounts(table, reading["size"], "--size", reading["decimal"]) == 0
+    for flag, names, rows in ("--where", where, ~chosen), ("--by", by, chosen):
+        for name in names:
+            if (lost := empty & rows & is_missing(table.column(name, flag).as_labels())).any():
+                notify(
+                    f"Empty traps have no {quoted(name)} ({table.locate(lost)}), so their nights count for "
+                    "no other label, whose vector index is then too high. Give them a row for each label."
+                )
+
+
+def named_columns(reading: IndexOptions) -> Named:
+    return [
+        (flag_of(option), name)
+        for option, value in reading.items()
+        if (kind := _OPTIONS[option].kind) in ("column", "columns", "conditions", "amount")
+        for name in as_list(value)
+        if kind != "amount" or constant(name) is None
+    ]
+
+
+_USUAL_WORDS = {
+    "--size": ("size", "inpool", "mosquito", "num_count", "individuals", "specimens", "count", "num"),
+    "--result": ("result", "positive", "present", "detected", "status", "outcome", "pos", "res"),
+}
+
+
+def likely_column(names: Sequence[str], flag: str) -> str | None:
+    """A suggestion for the user to confirm, never a default."""
+    for word in _USUAL_WORDS.get(flag, ()):
+        for name in names:
+            key = name.casefold()
+            other = flag == "--size" and any(
+                x in key for x in ("pos", "countr", "county", "sample", "acc", "addr")
             )
-        if self.species is not None and self.trap_nights is None:
-            raise InputError(
-                "--species is for the vector index, which needs --trap-nights. To group, use --by."
-            )
-        if not isinstance(self.where, Mapping | None):
-            raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {self.where!r}.")
-
-    @classmethod
-    def of(cls, function: str, keywords: Mapping[str, Any], **fixed: Any) -> "Reading":
-        """From the keywords that a public function passes on."""
-        known = {field.name for field in dataclasses.fields(cls)} - {"trap_nights", "species"}
-        for name in keywords.keys() - known:
-            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
-        return cls(**keywords, **fixed)
-
-    def check_choice(self, table: Table, chosen: np.ndarray) -> None:
-        """An empty trap has no species, so choosing or grouping by species loses its nights."""
-        if self.trap_nights is None or not (self.where or as_list(self.by)):
-            return
-        empty = amounts(table, self.size, "--size", self.decimal) == 0
-        for flag, names, rows in ("--where", self.where or (), ~chosen), ("--by", as_list(self.by), chosen):
-            for name in names:
-                if (lost := empty & rows & is_missing(table.column(name, flag).as_labels())).any():
-                    notify(
-                        f"Empty traps have no {quoted(name)} ({table.locate(lost)}), so their nights count "
-                        "for no other label, whose vector index is then too high. Give them a row for each "
-                        "label."
-                    )
-
-    def named(self) -> list[tuple[str, Any]]:
-        """Each flag that names a column, with that name."""
-        pairs = [
-            (x, getattr(self, x))
-            for x in ("size", "count", "trap_nights")
-            if constant(getattr(self, x)) is None
-        ]
-        pairs += [(x, getattr(self, x)) for x in ("result", "members", "cluster", "date", "species")]
-        pairs += [("by", x) for x in as_list(self.by)] + [("where", x) for x in self.where or ()]
-        return [("--" + flag.replace("_", "-"), name) for flag, name in pairs if name is not None]
+            if word in key and (not other or word == "size"):
+                return name
+    return None
 
 
-def open_table(source: Any, reading: Reading) -> Table:
-    named = reading.named()
-    summed = Summed(reading.result, [name for flag, name in named if flag in ("--size", "--count")])
+def open_table(source: Any, reading: IndexOptions, more: Named = ()) -> Table:
+    named = [*more, *named_columns(reading)]
+    summed = Summed(
+        reading["result"] or "", [name for flag, name in named if flag in ("--size", "--count")], WORDS
+    )
     wanted = [name for _, name in named]
-    table = read_table(source, wanted, sheet=reading.sheet, encoding=reading.encoding, summed=summed)
+    table = read_table(source, wanted, sheet=reading["sheet"], encoding=reading["encoding"], summed=summed)
     required = {
-        "--size": ("the column of pool sizes, or one size for all", reading.members or reading.size),
-        "--result": ("the column of test results", reading.result),
+        "--size": ("the column of pool sizes, or one size for all", reading["members"] or reading["size"]),
+        "--result": ("the column of test results", reading["result"]),
     }
     absent = [
         f"Give {flag}: {what}.{did_you_mean(likely_column(table.names, flag))}"
@@ -112,9 +105,9 @@ def open_table(source: Any, reading: Reading) -> Table:
     if absent:
         raise InputError(" ".join([*absent, table.describe_columns()]))
     for flag, given in (
-        ("--size", reading.size),
-        ("--count", reading.count),
-        ("--trap-nights", reading.trap_nights),
+        ("--size", reading["size"]),
+        ("--count", reading["count"]),
+        ("--trap-nights", reading["trap_nights"]),
     ):
         if constant(given) is not None and positions(table.names, given):
             raise InputError(
