@@ -10,8 +10,8 @@ import numpy as np
 from jaxpool.bayes.binding import Setup
 from jaxpool.bayes.density import Marginal, Target, inside, over_points
 from jaxpool.bayes.priors.coordinates import Named, shared
-from jaxpool.bayes.uncertain_accuracy import Accuracy, assay_at, cluster_tally
-from jaxpool.core.logs import log_choose, restore_infinity
+from jaxpool.bayes.uncertain_accuracy import Accuracy, assay_at
+from jaxpool.core.logs import restore_infinity
 from jaxpool.core.trees import Values, pick
 from jaxpool.errors import InputError
 from jaxpool.inference.simulation import simulate
@@ -26,7 +26,7 @@ _FINER = 3  # times the nodes that integration needs
 
 def _by_cluster(setup: Setup, model: Any) -> Marginal:
     flat = setup.flat
-    problem = model._problem(cluster_tally(flat, model.assay), flat)
+    problem = model._problem(flat._cluster_tally(model.assay), flat)
     return Marginal(
         problem, Accuracy.of(model.assay, flat, setup.uncertain, "ordered"), model._parameters, False
     )
@@ -114,27 +114,18 @@ def _units(marginal: Marginal, params: Named) -> Values:
 
 
 def _normalised(setup: Setup, logs: Values) -> Values:
-    data = setup.data
-    logs = logs[:, : data._clusters]
-    return (
-        logs + np.bincount(data.cluster_index, log_choose(data.count, data.positive))
-        if isinstance(data, Pools)
-        else logs
-    )
+    return logs[:, : setup.data._clusters] + setup.data._cluster_constants()
 
 
 def pointwise_of_own(setup: Setup, params: Named) -> Values:
     """A user's function sees each cluster alone, with the other rows emptied."""
     data, model = setup.data, setup.model
-    if isinstance(data, Pools):
-        own = data.cluster_index[None, :] == np.arange(data._clusters)[:, None]
-        alone = Pools(data.size, data.count * own, data.positive * own, data.cluster)
-        parts = model.log_likelihood({name: x[:, None] for name, x in params.items()}, alone)
-        if np.allclose(np.sum(parts, axis=1), model.log_likelihood(params, data), rtol=1e-8, atol=1e-8):
-            return np.asarray(parts)
-    raise InputError(
-        f"A pointwise log-likelihood of {setup.title} needs Pools, and a sum over independent clusters."
+    parts = model.log_likelihood(
+        {name: x[:, None] for name, x in params.items()}, data._apart(keep_rows=True)
     )
+    if not np.allclose(np.sum(parts, axis=1), model.log_likelihood(params, data), rtol=1e-8, atol=1e-8):
+        raise InputError(f"A pointwise log-likelihood of {setup.title} needs independent clusters.")
+    return np.asarray(parts)
 
 
 def fresh_prevalences(setup: Setup, x: Values, generator: np.random.Generator) -> Values:

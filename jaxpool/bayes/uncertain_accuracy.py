@@ -1,6 +1,5 @@
 """Tallies whose sensitivity or specificity is a parameter."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,9 +10,6 @@ from jaxpool.bayes.priors.choices import ACCURACY
 from jaxpool.bayes.priors.coordinates import Named, clamp, shared
 from jaxpool.core.trees import Values, pick, pytree, static
 from jaxpool.protocols.base import Data, Tally
-from jaxpool.protocols.pools import layout as pool_layout
-from jaxpool.protocols.pools.data import Pools
-from jaxpool.protocols.pools.tally import PoolTally
 
 STAND_IN = np.array(1 - 1e-6)  # for an uncertain value while the data are checked and tallied
 
@@ -25,19 +21,10 @@ def assay_at(assay: Assay, params: Named) -> Assay:
     return Assay.tree_unflatten(function, (*given, *leaves[2:]))
 
 
-def cluster_tally(data: Any, assay: Assay) -> Tally:
-    """For a flat batch of one dataset: a tally whose first units are the clusters, in order."""
-    if not isinstance(data, Pools):
-        return data._cluster_tally(assay)
-    # A design with a batch axis is never tallied by outcome.
-    design = pool_layout.Design.of(*data._design.flat())
-    return pool_layout.tally(design, data.positive, assay, by_cluster=True)
-
-
 def tally_of(data: Data, assay: Assay, units: str) -> Tally:
     """`units` is "any", "clusters" or "ordered"."""
     return (
-        cluster_tally(data, assay)
+        data._cluster_tally(assay)
         if units == "ordered"
         else data._tally(assay, by_cluster=units == "clusters")
     )
@@ -54,7 +41,7 @@ class Accuracy:
 
     @classmethod
     def of(cls, assay: Assay, data: Data, names: tuple[str, ...], units: str) -> "Accuracy":
-        again = names and not isinstance(data, Pools)
+        again = names and not data._adjustable
         return cls(shared(assay), data._for_kernel() if again else None, names, units)
 
     @property
@@ -70,9 +57,7 @@ class Accuracy:
         values = self.values(params)
         if self.data is not None:
             return pick(tally_of(shared(self.data), assay_at(self.assay, values), self.units), 0)
-        assert isinstance(tally, PoolTally)
-        spread: Named = {name: jnp.broadcast_to(x, tally.response.size.shape) for name, x in values.items()}
-        return dataclasses.replace(tally, response=dataclasses.replace(tally.response, **spread))
+        return tally.with_accuracy(values)
 
     def log_possible(self, params: Named) -> Values:
         """A test that is no better than chance would read the prevalence backwards, so it is ruled out."""

@@ -2,13 +2,16 @@
 
 import abc
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk
 from jaxpool.core.trees import Values, is_traced
 from jaxpool.errors import InputError
@@ -48,6 +51,14 @@ class Tally(abc.ABC):
     def guess(self) -> Values:
         raise NotImplementedError
 
+    def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
+        """Of each of the first units, at a prevalence of its own."""
+        return jnp.diagonal(self.log_probabilities(risk))
+
+    def with_accuracy(self, accuracy: Mapping[str, Float[AnyArray, ""]]) -> Self:
+        """With another "sensitivity" or "specificity" for every test, if the data are `_adjustable`."""
+        raise NotImplementedError
+
     def log_likelihood(self, prevalence: Values) -> Values:
         """At each of several prevalences that all units share."""
         return (self.log_probabilities(Risk.at(prevalence)) * self.weight[None, :]).sum(1) + self.constant
@@ -72,6 +83,13 @@ class Outcomes(NamedTuple):
 
 class Data(abc.ABC):
     """One dataset or a batch of them."""
+
+    _adjustable = False  # whether a tally of an imperfect assay can take another accuracy without a new plan
+
+    @property
+    def cluster(self) -> AnyArray | None:
+        """The label of each row or test, or None."""
+        return None
 
     @property
     @abc.abstractmethod
@@ -120,6 +138,38 @@ class Data(abc.ABC):
     @abc.abstractmethod
     def _empty(self) -> Values:
         """Whether one dataset holds no test."""
+
+    def _refuse(self, what: str) -> InputError:
+        return InputError(f"{what} is not available for {type(self).__name__}.")
+
+    def _cluster_tally(self, assay: Assay) -> Tally:
+        """For a flat batch of one dataset: a tally whose first units are the clusters, in order."""
+        raise self._refuse("A likelihood for each cluster")
+
+    def _cluster_constants(self) -> Float[HostArray, "cluster"]:
+        """Each cluster's part of the tally's `constant`, for one dataset."""
+        return np.zeros(self._clusters)
+
+    def _singly(self) -> Self:
+        """The same data, in the layout that `_with_results` gives."""
+        return self
+
+    @property
+    def _results(self) -> Int[AnyArray, "*batch result"]:
+        """In the form that the sampler draws."""
+        raise self._refuse("One array of results")
+
+    def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
+        """Whether the design, taken `_singly`, can record each dataset of these results under some assay."""
+        raise self._refuse("One array of results")
+
+    def _regrouped(self, cluster: AnyArray | None) -> Self | None:
+        """One dataset with other labels, or None if it is planned round its own."""
+        return None
+
+    def _apart(self, *, keep_rows: bool) -> Self:
+        """One dataset as a batch of its clusters. With `keep_rows`, each has the others' rows, emptied."""
+        raise self._refuse("Taking the clusters one by one")
 
     def _design_only(self) -> Self:
         """The same design, with results that no check objects to."""

@@ -8,7 +8,6 @@ import numpy as np
 from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, encode_labels
-from jaxpool.protocols.pools.data import Pools
 
 
 class Level(NamedTuple):
@@ -28,8 +27,7 @@ def own_level(data: Any) -> Level:
 
 def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
     """The data with the innermost level as their clusters, and the levels from the outermost."""
-    if isinstance(data, Pools) and not data._design.static:  # taken from a batch, whose bounds it still has
-        data = Pools(data.size, data.count, data.positive, data.cluster)
+    data = data._regrouped(data.cluster) or data  # if taken from a batch, it still has the bounds of that
     if clusters is None:
         return data, [own_level(data)]
     if hasattr(clusters, "columns"):
@@ -53,8 +51,8 @@ def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
         parent, own = np.divmod(pairs, len(labels))
         paths = [(*paths[above], label) for above, label in zip(parent, labels[own].tolist(), strict=True)]
         levels.append(Level(str(name), list(paths) if levels else labels[own].tolist(), parent))
-    if isinstance(data, Pools):
-        return Pools(data.size, data.count, data.positive, cell), levels
+    if (regrouped := data._regrouped(cell)) is not None:
+        return regrouped, levels
     return data, [*levels[:-1], _in_order_of(data, levels[-1], cell)]
 
 

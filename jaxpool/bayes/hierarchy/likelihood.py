@@ -1,6 +1,5 @@
 """The likelihood of nested clusters, with a latent value for each cluster of each level."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -15,7 +14,6 @@ from jaxpool.bayes.uncertain_accuracy import Accuracy
 from jaxpool.core.logs import Risk
 from jaxpool.core.trees import Values, pytree, static
 from jaxpool.protocols.base import Tally
-from jaxpool.protocols.pools.tally import PoolTally
 
 _LOGITS = np.linspace(-22, 12, 512)
 _LATENTS = np.sinh(np.linspace(-2.4, 2.4, 49)) * 2  # for integrating out one latent value
@@ -23,18 +21,6 @@ _LATENTS = np.sinh(np.linspace(-2.4, 2.4, 49)) * 2  # for integrating out one la
 
 def risk_at(logit: Values) -> Risk:
     return Risk(-jax.nn.softplus(-logit), -jax.nn.softplus(logit))
-
-
-def own_log_probabilities(tally: Tally, logit: Values) -> Values:
-    """Of each of the first units, at a prevalence of its own."""
-    if not isinstance(tally, PoolTally):
-        return jnp.diagonal(tally.log_probabilities(risk_at(logit)))
-
-    def one(positive: Values, count: Values, logit: Values) -> Values:
-        unit = dataclasses.replace(tally, positive=positive[None], count=count[None])
-        return unit.log_probabilities(risk_at(logit[None]))[0, 0]
-
-    return jax.vmap(one)(tally.positive[: len(logit)], tally.count[: len(logit)], logit)
 
 
 def _at_logit(tally: Tally, logit: Values) -> Values:
@@ -107,7 +93,7 @@ class Hierarchy:
 
     def log_likelihood(self, params: Named, logit: Values) -> Values:
         tally = self.accuracy.apply(self.tally, params)
-        return own_log_probabilities(tally, logit).sum() + tally.constant
+        return tally.own_log_probabilities(risk_at(logit)).sum() + tally.constant
 
     def prevalences(self, params: Named, latent: Values) -> list[Values]:
         return [jax.nn.sigmoid(logit) for logit in self.logits(params, latent)[0][1:]]
@@ -127,7 +113,7 @@ class Hierarchy:
 
         def at(value: Values) -> Values:
             logit, logs = self.family.place(jnp.full(parent.shape, value), parent, setting, self.evidence)
-            return logs + own_log_probabilities(tally, logit)
+            return logs + tally.own_log_probabilities(risk_at(logit))
 
         return logsumexp(jax.lax.map(at, _LATENTS) + np.log(np.hypot(_LATENTS, 2) * 0.1)[:, None], axis=0)
 

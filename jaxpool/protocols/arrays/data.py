@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.trees import Values, is_traced, namespace
 from jaxpool.errors import InputError
 from jaxpool.protocols.arrays.layout import ArrayLayout, check_shape
@@ -185,6 +187,13 @@ class Arrays(BlockData):
             (np.arange(layout.width) if layout.cluster is None else layout.cluster)[None],
             self.shape,
         )
+
+    def _singly(self) -> "Arrays":
+        layout, row = self._layout.singly
+        return self._from(layout, None if self._codes is None else self._codes[..., row])
+
+    def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
+        return namespace(results).isin(results, self._layout.possible()).all(-1)
 
     def _with_results(self, results: Values) -> "Arrays":
         return self._from(self._layout.singly[0], results)

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.batching import take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
@@ -37,6 +39,8 @@ class Pools(Data):
     >>> Pools(size=50, count=6, positive=[0, 1, 0, 3])
     Pools(4 rows, 24 pools, 4 positive, 1200 individuals)
     """
+
+    _adjustable = True
 
     def __init__(self, size: Any, count: Any = 1, positive: Any = None, cluster: Any = None):
         size, count = checks.counts("size", size), checks.counts("count", count)
@@ -199,6 +203,36 @@ class Pools(Data):
 
     def _tally(self, assay: Assay, *, by_cluster: bool) -> PoolTally:
         return pool_layout.tally(self._design, self.positive, assay, by_cluster=by_cluster)
+
+    def _cluster_tally(self, assay: Assay) -> PoolTally:
+        # A design with a batch axis is never tallied by outcome.
+        return pool_layout.tally(Design.of(*self._design.flat()), self.positive, assay, by_cluster=True)
+
+    def _cluster_constants(self) -> Float[HostArray, "cluster"]:
+        return np.bincount(self.cluster_index, log_choose(self.count, self.positive))
+
+    @property
+    def _results(self) -> Int[AnyArray, "*batch result"]:
+        return self.positive
+
+    def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
+        results, count = namespace(results, self.count).broadcast_arrays(results, self.count)
+        return ((results >= 0) & (results <= count)).all(-1)
+
+    def _regrouped(self, cluster: AnyArray | None) -> "Pools":
+        return Pools(self.size, self.count, self._positive, cluster)
+
+    def _apart(self, *, keep_rows: bool) -> "Pools":
+        cluster = np.asarray(self.cluster_index)
+        lengths = np.bincount(cluster)
+        if keep_rows:
+            rows, used = np.arange(self._width)[None], cluster[None] == np.arange(len(lengths))[:, None]
+        else:
+            used = np.arange(lengths.max())[None] < lengths[:, None]
+            rows = np.zeros(used.shape, int)
+            rows[used] = np.argsort(cluster, kind="stable")
+        positive = None if self._positive is None else self._positive[rows] * used
+        return Pools(self.size[rows], self.count[rows] * used, positive, self.cluster if keep_rows else 0)
 
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
         return pool_layout.outcomes(self._design, assay, by_cluster=by_cluster)

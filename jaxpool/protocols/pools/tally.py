@@ -1,10 +1,16 @@
 """The likelihood of tallied pools at a given prevalence."""
 
+import dataclasses
+from collections.abc import Mapping
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.assay import Response
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk
 from jaxpool.core.trees import Values, pytree, static
 from jaxpool.protocols.base import Tally
@@ -38,6 +44,23 @@ class PoolTally(Tally):
             log_clean = risk.log_negative[:, None] * (negative @ self.response.size)[None, :]
             return _combine(log_positive, self.positive) + log_clean
         return _combine(log_positive, self.positive) + _combine(log_negative, negative)
+
+    def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
+        def one(positive: Array, count: Array, risk: Risk) -> Array:
+            unit = dataclasses.replace(self, positive=positive[None], count=count[None])
+            return unit.log_probabilities(Risk(risk.log_positive[None], risk.log_negative[None]))[0, 0]
+
+        units = len(risk.log_positive)
+        return jax.vmap(one)(self.positive[:units], self.count[:units], risk)
+
+    def with_accuracy(self, accuracy: Mapping[str, Float[AnyArray, ""]]) -> Self:
+        response = self.response
+        sensitivity, specificity = (
+            jnp.broadcast_to(accuracy.get(name, getattr(response, name)), response.size.shape)
+            for name in ("sensitivity", "specificity")
+        )
+        response = dataclasses.replace(response, sensitivity=sensitivity, specificity=specificity)
+        return dataclasses.replace(self, response=response)
 
     def individuals(self) -> Values:
         return self.count @ self.response.size

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values, is_traced, namespace, sum_by
 from jaxpool.errors import InputError
@@ -178,6 +180,14 @@ class Retests(BlockData):
 
     def _sampler(self, assay: Assay) -> RetestSampler:
         return RetestSampler.of(self._layout, assay)
+
+    def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
+        """A scheme runs exactly the tests that its rule calls for. The data's own gaps may stay gaps."""
+        followed = retest_outcomes.follow(self._layout.scheme, results == 1)
+        if self._codes is None or self._layout.scheme is not None:
+            return (results == followed).all(-1)
+        results, followed, own = namespace(results, self).broadcast_arrays(results, followed, self._codes)
+        return ((results == followed) | (results == own)).all(-1)
 
     def _with_results(self, results: Values) -> "Retests":
         return self._from(self._layout, results)
