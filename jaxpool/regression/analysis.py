@@ -1,12 +1,13 @@
 """A regression from a formula and a table, in one call."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import Array
 from jaxpool.errors import InputError
 from jaxpool.files.messages import quoted
 from jaxpool.regression.fitted.result import RegressionFit
@@ -18,13 +19,16 @@ from jaxpool.tables.batches import examples
 from jaxpool.tables.options import RowOptions, reads_table
 from jaxpool.tables.rows.reading import checked
 
+if TYPE_CHECKING:
+    from jaxpool.regression.bayesian.posterior import RegressionPosterior
+
 _DRAWS, _WARMUP, _CHAINS, _ACCEPTANCE = _SAMPLING = 1000, 500, 4, 0.95
 
 
 @reads_table()
 def regress(
     formula: str,
-    source: Any,
+    source: object,
     *,
     pool: str | None = None,
     individual: str | None = None,
@@ -35,14 +39,14 @@ def regress(
     specificity: float | str = 1.0,
     points: int | None = None,
     bayes: bool = False,
-    key: Any = None,
-    prior: Mapping[str, Any] | None = None,
+    key: Array | int | None = None,
+    prior: Mapping[str, object] | None = None,
     draws: int = _DRAWS,
     warmup: int = _WARMUP,
     chains: int = _CHAINS,
     target_acceptance: float = _ACCEPTANCE,
     **reading: Unpack[RowOptions],
-) -> Any:
+) -> "RegressionFit | RegressionPosterior":
     """Regress an individual's chance of being positive on covariates, from the results of pools.
 
     A formula is code: it can run any Python, so it must come from you and never from a file or a stranger.
@@ -106,7 +110,13 @@ def regress(
     return RegressionFit(solve(specification, refine=points is None))
 
 
-def _check_rows(size: Any, count: Any, pool: Any, individual: Any, retest: Any) -> None:
+def _check_rows(
+    size: str | int | None,
+    count: str | int | None,
+    pool: str | None,
+    individual: str | None,
+    retest: str | None,
+) -> None:
     if (size is None) == (pool is None):
         raise InputError(
             "Give either --size, if a row is a pool, or --pool, the column of pool ids, if a row is an "
@@ -122,7 +132,9 @@ def _check_rows(size: Any, count: Any, pool: Any, individual: Any, retest: Any) 
         )
 
 
-def _check_route(formula: Formula, cluster: Any, points: Any, bayes: bool, key: Any, prior: Any) -> None:
+def _check_route(
+    formula: Formula, cluster: str | None, points: int | None, bayes: bool, key: object, prior: object
+) -> None:
     if cluster is not None and (formula.levels or bayes):
         raise InputError(
             "--cluster is beta clustering by maximum likelihood. With random intercepts or --bayes, add "

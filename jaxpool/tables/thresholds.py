@@ -72,7 +72,7 @@ def threshold_test(
             exact = exact_test(
                 data, null=value, alternative=alternative, mid_p=name == "mid-p", assay=model.assay
             )
-            return found | {"p_value": exact.p_value}
+            return found | {"p_value": np.asarray(exact.p_value)}
         information = "observed" if name == "wald" else "expected"
         test = likelihood_test(
             model, data, null=value, method=name, alternative=alternative, information=information

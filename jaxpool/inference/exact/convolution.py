@@ -7,16 +7,17 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.assay import Assay, Response
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk
-from jaxpool.core.trees import Values
 from jaxpool.protocols.pools.data import Pools
 
 _NEGLIGIBLE = 1e-300
 
 
-def pmf_on_host(pools: Pools, assay: Assay, prevalence: Values) -> Values:
+def pmf_on_host(pools: Pools, assay: Assay, prevalence: Float[AnyArray, ""]) -> Float[HostArray, "count"]:
     size, count, row = _kinds(pools, assay)
     if assay._perfect and prevalence < 1:
         odds = np.expm1(np.minimum(size * -math.log1p(-prevalence), 700)) + 1e-305
@@ -42,7 +43,9 @@ def pmf_on_host(pools: Pools, assay: Assay, prevalence: Values) -> Values:
     return pmf
 
 
-def _kinds(pools: Pools, assay: Assay) -> tuple[Values, Values, Values]:
+def _kinds(
+    pools: Pools, assay: Assay
+) -> tuple[Int[HostArray, "kind"], Int[HostArray, "kind"], Int[HostArray, "kind"]]:
     """The size and number of the pools of each kind, and a row that has their accuracy."""
     if not assay._uniform:
         return pools.size, pools.count, np.arange(pools._width)
@@ -57,12 +60,14 @@ def _kinds(pools: Pools, assay: Assay) -> tuple[Values, Values, Values]:
 
 
 @jax.jit
-def _logit(response: Response, prevalence: Values) -> Values:
+def _logit(response: Response, prevalence: Float[AnyArray, ""]) -> Float[Array, "kind"]:
     log_positive, log_negative = response.log_probabilities(Risk.at(prevalence))
     return (log_positive - log_negative)[0]
 
 
-def _binomials(odds: Values, count: Values) -> tuple[Values, Values]:
+def _binomials(
+    odds: Float[HostArray, "kind"], count: Int[HostArray, "kind"]
+) -> tuple[Float[HostArray, "kind term"], Int[HostArray, "kind"]]:
     """A row for each, and the count that it starts from. Ratios from the mode avoid large factorials."""
     odds, n, most = odds[:, None], count[:, None] * 1.0, int(count.max())
     mode = np.minimum(np.floor((n + 1) * (odds / (1 + odds))), n)

@@ -1,17 +1,20 @@
 """The distribution of the number of positive pools."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, inside_jit
-from jaxpool.core.trees import Values, is_traced, namespace
+from jaxpool.core.trees import is_traced, namespace
 from jaxpool.inference.exact.convolution import pmf_on_host
 from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
 from jaxpool.protocols.pools.data import Pools
@@ -33,30 +36,30 @@ class PositivePools:
     array([0.125, 0.5  , 0.375])
     """
 
-    def __init__(self, pools: Pools, prevalence: Any, *, assay: Assay | None = None):
+    def __init__(self, pools: Pools, prevalence: ArrayLike, *, assay: Assay | None = None):
         self._bind = CountBinder.of("PositivePools", pools, assay, "simulate")
         self._pools, self._prevalence = pools, checks.probability("prevalence", prevalence)
         self._total = int(pools.count.sum(-1).max())
 
-    def _map(self, kernel: Any, **options: Any) -> Values:
+    def _map(self, kernel: Callable[..., Array], **options: int) -> Float[AnyArray, "..."]:
         return map_datasets(
             kernel, self._bind, design_of(self._pools), self._prevalence[..., None], **options
         )
 
     @in_float64
-    def pmf(self) -> Values:
+    def pmf(self) -> Float[AnyArray, "*batch count"]:
         """P(T = t)."""
         pools, assay, prevalence = self._pools, self._bind.assay, self._prevalence
         if pools.size.ndim > 1 or prevalence.ndim or is_traced(prevalence, assay) or inside_jit():
             return self._map(_pmf, total=self._total)
         return pmf_on_host(pools, assay, prevalence)
 
-    def cdf(self) -> Values:
+    def cdf(self) -> Float[AnyArray, "*batch count"]:
         """P(T <= t)."""
         pmf = self.pmf()
         return namespace(pmf).minimum(pmf.cumsum(-1), 1)
 
-    def sf(self) -> Values:
+    def sf(self) -> Float[AnyArray, "*batch count"]:
         """P(T > t)."""
         pmf = self.pmf()
         xp = namespace(pmf)
@@ -65,29 +68,29 @@ class PositivePools:
         )
 
     @in_float64
-    def cumulants(self) -> Values:
+    def cumulants(self) -> Float[AnyArray, "*batch 4"]:
         """The first four, on a last axis. The first two are the mean and the variance."""
         return self._map(_cumulants)
 
-    def skewness(self) -> Values:
+    def skewness(self) -> Float[AnyArray, "*batch"]:
         return self._standardised(3)
 
-    def kurtosis(self) -> Values:
+    def kurtosis(self) -> Float[AnyArray, "*batch"]:
         """In excess of the normal distribution's."""
         return self._standardised(4)
 
-    def _standardised(self, order: int) -> Values:
+    def _standardised(self, order: int) -> Float[AnyArray, "*batch"]:
         cumulants = self.cumulants()
         variance = namespace(cumulants).where(cumulants[..., 1] > 0, cumulants[..., 1], np.nan)
         return cumulants[..., order - 1] / variance ** (order / 2)
 
     @in_float64
-    def saddlepoint(self) -> Values:
+    def saddlepoint(self) -> Float[AnyArray, "*batch count"]:
         """The saddlepoint approximation to `pmf` (Daniels, 1954), for comparison. Its two ends are exact."""
         return self._map(_saddlepoint, total=self._total)
 
 
-def _pmf(bound: CountProblem, prevalence: Values, *, total: int) -> Values:
+def _pmf(bound: CountProblem, prevalence: Float[Array, "1"], *, total: int) -> Float[Array, "count"]:
     inside = off_bounds(prevalence)
     count, exact = bound.at(inside), bound.at(prevalence)
     kind = jnp.searchsorted(jnp.cumsum(count.pools), np.arange(total), side="right")
@@ -97,21 +100,23 @@ def _pmf(bound: CountProblem, prevalence: Values, *, total: int) -> Values:
     )
     chances = jnp.append(positive, 0)[kind], jnp.append(negative, 1)[kind]
 
-    def add_pool(pmf: Values, chance: tuple[Values, Values]) -> tuple[Values, None]:
+    def add_pool(
+        pmf: Float[Array, "count"], chance: tuple[Float[Array, ""], Float[Array, ""]]
+    ) -> tuple[Float[Array, "count"], None]:
         return chance[0] * jnp.append(0, pmf[:-1]) + chance[1] * pmf, None
 
     return jax.lax.scan(add_pool, jnp.zeros(total + 1).at[0].set(1), chances)[0]
 
 
-def _cumulants(bound: CountProblem, prevalence: Values) -> Values:
+def _cumulants(bound: CountProblem, prevalence: Float[Array, "1"]) -> Float[Array, "4"]:
     return bound.at(prevalence).cumulants()
 
 
-def _saddlepoint(bound: CountProblem, prevalence: Values, *, total: int) -> Values:
+def _saddlepoint(bound: CountProblem, prevalence: Float[Array, "1"], *, total: int) -> Float[Array, "count"]:
     count = bound.at(jnp.clip(prevalence, 1e-300, 1 - 1e-16))
     pools = count.pools.sum()
 
-    def at(number: Values) -> Values:
+    def at(number: Float[Array, ""]) -> Float[Array, ""]:
         tilt = count.saddlepoint(jnp.clip(number, 0.5, pools - 0.5))
         tilted, log_mass = count.tilted(tilt)
         inner = log_mass - tilt * number - jnp.log(2 * np.pi * tilted.cumulants()[1]) / 2

@@ -6,11 +6,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxpool.core.arrays import Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import Risk, log_choose
 from jaxpool.core.roots import find_root
-from jaxpool.core.trees import Values, round_up
+from jaxpool.core.trees import round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.tails import Count, CountBinder, CountProblem
 from jaxpool.inference.maximum import Maximum, find_maximum
@@ -29,12 +31,12 @@ def _checked(request: Request) -> tuple[CountBinder, Pools]:
     return CountBinder.of(request.method, pools, request.model.assay, "profile"), pools
 
 
-def _invert(bound: CountProblem, found: Maximum, excess: Callable[[Values, Values], Values]) -> Answer:
+def _invert(bound: CountProblem, found: Maximum, excess: Callable[[Array, Array], Array]) -> Answer:
     """Limits where `excess(prevalence, sign)`, which rises in the direction `sign`, reaches 0."""
     box = bound.problem.box()
     least, most = (limit[0] for limit in box.limits())
 
-    def limit(sign: Values) -> tuple[Values, Values]:
+    def limit(sign: Float[Array, ""]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         inside, outside = jnp.where(sign > 0, least, most), jnp.where(sign > 0, most, least)
         guess = jnp.clip(found.best.point.x[0] + sign / jnp.sqrt(1 + bound.observed()), least + 2, most - 4)
         root = find_root(lambda x: excess(box.decode(x[None]), sign), inside, outside, guess)
@@ -52,8 +54,8 @@ def count_interval(request: Request) -> Answer:
     return map_datasets(_count_interval, *_checked(request), settings)
 
 
-def _count_interval(bound: CountProblem, settings: Values) -> Answer:
-    def excess(prevalence: Values, sign: Values) -> Values:
+def _count_interval(bound: CountProblem, settings: Float[Array, "2"]) -> Answer:
+    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.log(settings[0]) - bound.at(prevalence).tails(bound.observed(), bound.most).beyond(
             -sign, settings[1]
         )
@@ -86,20 +88,20 @@ def hepworth(request: Request) -> Answer:
     )
 
 
-def _hepworth(bound: CountProblem, tail: Values, *, outcomes: int) -> Answer:
+def _hepworth(bound: CountProblem, tail: Float[Array, "1"], *, outcomes: int) -> Answer:
     tally, found = bound.tally, find_maximum(bound.problem)
     count = tally.count
     code, radix = np.arange(outcomes)[:, None], count.astype(int) + 1
     positive = (code // (jnp.cumprod(radix, axis=1) // radix) % radix) * 1.0
     log_ways = jnp.where(code[:, 0] < radix.prod(), log_choose(count, positive).sum(1), -np.inf)
 
-    def estimate(positive: Values) -> Values:
+    def estimate(positive: Float[Array, "kind"]) -> Float[Array, ""]:
         return find_maximum(IndependentProblem(dataclasses.replace(tally, positive=positive[None]))).vector[0]
 
     estimates = jax.lax.map(estimate, positive, batch_size=256)
     every = dataclasses.replace(tally, positive=positive, count=jnp.broadcast_to(count, positive.shape))
 
-    def excess(prevalence: Values, sign: Values) -> Values:
+    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
         as_extreme = sign * (estimates - found.vector[0]) <= 1e-9 * found.vector[0]
         logs = every.log_probabilities(Risk.at(prevalence))[0] + log_ways
         return jnp.log(tail[0]) - jax.nn.logsumexp(logs, where=as_extreme)
@@ -107,10 +109,10 @@ def _hepworth(bound: CountProblem, tail: Values, *, outcomes: int) -> Answer:
     return _invert(bound, found, excess)
 
 
-def _from_pool_scale(bound: CountProblem, logits: Values) -> Answer:
+def _from_pool_scale(bound: CountProblem, logits: Float[Array, "2"]) -> Answer:
     """Limits on the prevalence from limits on the log-odds of a positive test."""
 
-    def excess(prevalence: Values, sign: Values) -> Values:
+    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
         count = bound.at(prevalence)
         target = logits[(sign > 0).astype(int)]
         return jnp.where(
@@ -126,7 +128,7 @@ def agresti_coull(request: Request) -> Answer:
     return map_datasets(_agresti_coull, bind, pools, request.z)
 
 
-def _agresti_coull(bound: CountProblem, z: Values) -> Answer:
+def _agresti_coull(bound: CountProblem, z: Float[Array, "1"]) -> Answer:
     trials = bound.tally.count.sum() + z[0] ** 2
     centre = (bound.observed() + z[0] ** 2 / 2) / trials
     limits = centre + _SIGNS * z[0] * jnp.sqrt(centre * (1 - centre) / trials)
@@ -141,14 +143,14 @@ def blaker(request: Request) -> Answer:
     return map_datasets(_blaker, bind, pools, np.array([request.tail]))
 
 
-def _blaker(bound: CountProblem, tail: Values) -> Answer:
+def _blaker(bound: CountProblem, tail: Float[Array, "1"]) -> Answer:
     total, most = bound.tally.count.sum(), bound.most
 
-    def binomial(logit: Values) -> Count:
+    def binomial(logit: Float[Array, ""]) -> Count:
         return Count(jax.nn.log_sigmoid(logit)[None], jax.nn.log_sigmoid(-logit)[None], total[None])
 
-    def lower_limit(observed: Values) -> Values:
-        def upper_tail(logit: Values) -> Values:
+    def lower_limit(observed: Float[Array, ""]) -> Float[Array, ""]:
+        def upper_tail(logit: Float[Array, ""]) -> Float[Array, ""]:
             return binomial(logit).tails(observed, most).beyond(1.0)
 
         centre = jnp.log((observed + 0.5) / (total - observed + 0.5))
@@ -157,7 +159,7 @@ def _blaker(bound: CountProblem, tail: Values) -> Answer:
 
         # Inward from the Clopper-Pearson limit, the p-value passes the level either smoothly, or by a jump
         # when the opposite tail gains one more count.
-        def excess(logit: Values) -> Values:
+        def excess(logit: Float[Array, ""]) -> Float[Array, ""]:
             own, other = upper_tail(logit), binomial(logit).tails(opposite, most)
             return jnp.maximum(
                 jnp.logaddexp(own, other.fewer) - jnp.log(2 * tail[0]), own - other.beyond(-1.0)

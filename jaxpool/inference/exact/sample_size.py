@@ -1,13 +1,16 @@
 """The number of pools that the exact test needs."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.testing import rejection_chances, tail_levels
 from jaxpool.protocols.pools.data import Pools
@@ -35,7 +38,7 @@ class SampleSize(NamedTuple):
 @in_float64
 def exact_sample_size(
     *,
-    size: Any,
+    size: ArrayLike,
     null: float,
     prevalence: float,
     power: float = 0.8,
@@ -61,10 +64,10 @@ def exact_sample_size(
             f"with alternative {alternative!r}."
         )
 
-    def design(numbers: Values) -> Pools:
+    def design(numbers: Int[HostArray, "*design"]) -> Pools:
         return Pools(sizes, (numbers[..., None] - np.arange(len(sizes)) + len(sizes) - 1) // len(sizes))
 
-    def chances(numbers: Values) -> Values:
+    def chances(numbers: Int[HostArray, "*design"]) -> Float[AnyArray, "*design 3"]:
         return rejection_chances(design(numbers), null, prevalence, levels, assay)
 
     first, last = _window(chances, target, checks.flag("randomized", randomized))
@@ -77,7 +80,7 @@ def exact_sample_size(
     )
 
 
-def _window(chances: Any, target: float, randomized: bool) -> tuple[int, int]:
+def _window(chances: Callable[[HostArray], AnyArray], target: float, randomized: bool) -> tuple[int, int]:
     """Numbers of pools below which none reaches the target, and beyond which all do.
 
     The plain test's power lies below the randomised test's, by at most the chance of a critical value.

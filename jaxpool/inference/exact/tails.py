@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
 from jaxpool.assay import Assay
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk, safe_log, with_value
 from jaxpool.core.roots import find_root
-from jaxpool.core.trees import Values, pytree, round_up, static
+from jaxpool.core.trees import pytree, round_up, static
 from jaxpool.inference.request import require_fixed_design, require_pools
 from jaxpool.models.independent import Independent, IndependentProblem
 from jaxpool.protocols.pools.data import Pools
@@ -25,11 +27,13 @@ from jaxpool.protocols.pools.tally import PoolTally
 class Tails(NamedTuple):
     """Log-probabilities of fewer positive pools than a count, of exactly that many, and of more."""
 
-    fewer: Values
-    equal: Values
-    more: Values
+    fewer: Float[Array, ""]
+    equal: Float[Array, ""]
+    more: Float[Array, ""]
 
-    def beyond(self, sign: Values, share: Values = 1.0) -> Values:
+    def beyond(
+        self, sign: Float[AnyArray, "*side"] | float, share: Float[AnyArray, ""] | float = 1.0
+    ) -> Float[Array, "..."]:
         """The log of the upper (sign 1) or lower (sign -1) tail, with this share of the count itself."""
         return jnp.logaddexp(jnp.where(sign > 0, self.more, self.fewer), self.equal + safe_log(share))
 
@@ -37,11 +41,11 @@ class Tails(NamedTuple):
 class Count(NamedTuple):
     """A sum of binomials: `pools` of each kind, with these log-probabilities."""
 
-    log_positive: Values
-    log_negative: Values
-    pools: Values
+    log_positive: Float[Array, "kind"]
+    log_negative: Float[Array, "kind"]
+    pools: Float[Array, "kind"]
 
-    def cumulants(self) -> Values:
+    def cumulants(self) -> Float[Array, "4"]:
         """The first four."""
         positive, negative = jnp.exp(self.log_positive), jnp.exp(self.log_negative)
         variance = positive * negative
@@ -50,19 +54,19 @@ class Count(NamedTuple):
             @ self.pools
         )
 
-    def tilted(self, tilt: Values) -> tuple["Count", Values]:
+    def tilted(self, tilt: Float[Array, ""]) -> tuple["Count", Float[Array, ""]]:
         """With each probability of t weighted by exp(tilt t), and the log of the normaliser."""
         log_mass = jnp.logaddexp(self.log_negative, self.log_positive + tilt)
         return Count(
             self.log_positive + tilt - log_mass, self.log_negative - log_mass, self.pools
         ), self.pools @ log_mass
 
-    def saddlepoint(self, mean: Values) -> Values:
+    def saddlepoint(self, mean: Float[Array, ""]) -> Float[Array, ""]:
         """The tilt that gives this mean."""
         fixed, total = stop_gradient(self), self.pools.sum()
         target = jnp.log(mean / (total - mean))
 
-        def excess(tilt: Values) -> Values:
+        def excess(tilt: Float[Array, ""]) -> Float[Array, ""]:
             tilted, _ = fixed.tilted(tilt)
             return (
                 jnp.log(
@@ -76,7 +80,7 @@ class Count(NamedTuple):
         guess = alone @ fixed.pools / total
         return stop_gradient(find_root(excess, alone.min() - 1, alone.max() + 1, guess).x)
 
-    def tails(self, count: Values, most: int) -> Tails:
+    def tails(self, count: Float[Array, ""], most: int) -> Tails:
         """`most` bounds the number of pools."""
         total = self.pools.sum()
         tilt = self.saddlepoint(jnp.clip(count, 0.25, total - 0.25))
@@ -98,14 +102,16 @@ class Count(NamedTuple):
         near = safe_log(jnp.where(exists, -jnp.expm1(jnp.logaddexp(equal, far)), 0))
         return Tails(jnp.where(sign > 0, near, far), equal, jnp.where(sign > 0, far, near))
 
-    def critical(self, level: Values, sign: Values, most: int) -> tuple[Values, Values]:
+    def critical(
+        self, level: Float[Array, ""], sign: Float[AnyArray, "*side"] | float, most: int
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The count that ends a tail of probability `level`, and the share of it that the tail takes."""
         mean, variance, third, _ = self.cumulants()
         z, total = -jax.scipy.special.ndtri(jnp.maximum(level, 1e-300)), self.pools.sum()
         guess = jnp.nan_to_num(mean + sign * z * jnp.sqrt(variance) + third / variance * (z**2 - 1) / 6)
         edge = jnp.where(sign > 0, total, 0)
 
-        def step(state: tuple[Values, ...]) -> tuple[Values, ...]:
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, _, last, steps = state
             tails = self.tails(count, most)
             share = (level - jnp.exp(tails.beyond(sign, 0.0))) / jnp.exp(tails.equal)
@@ -117,8 +123,14 @@ class Count(NamedTuple):
             return count + move, jnp.clip(share, 0, 1), move, steps + 1
 
         start = jnp.where(level > 0, jnp.clip(jnp.round(guess), 0, total), edge)
-        first = (start, 0 * start, jnp.where(level > 0, 1.0, 0) + 0 * start, 0)
-        return jax.lax.while_loop(lambda state: (state[2] != 0) & (state[3] <= most + 1), step, first)[:2]
+        first: tuple[Array, ...] = (
+            start,
+            0 * start,
+            jnp.where(level > 0, 1.0, 0) + 0 * start,
+            jnp.asarray(0),
+        )
+        end = jax.lax.while_loop(lambda state: (state[2] != 0) & (state[3] <= most + 1), step, first)
+        return end[0], end[1]
 
 
 @pytree
@@ -135,10 +147,10 @@ class CountProblem:
     def cost(self) -> int:
         return self.problem.cost * 5 * math.isqrt(self.most)
 
-    def observed(self) -> Values:
+    def observed(self) -> Float[Array, ""]:
         return self.tally.totals()[0].sum()
 
-    def at(self, prevalence: Values) -> Count:
+    def at(self, prevalence: Float[Array, "1"]) -> Count:
         log_positive, log_negative = self.tally.response.log_probabilities(Risk.at(prevalence))
         return Count(log_positive[0], log_negative[0], self.tally.totals()[1])
 
@@ -159,7 +171,7 @@ class CountBinder:
         return CountProblem(IndependentProblem(pools._tally(self.assay, by_cluster=False)), self.most)
 
 
-def off_bounds(prevalence: Values) -> Values:
+def off_bounds(prevalence: Float[Array, "1"]) -> Float[Array, "1"]:
     """Just inside 0 and 1, with its derivatives kept."""
     return with_value(prevalence, jnp.clip(prevalence, 1e-300, 1 - 1e-16))
 

@@ -1,16 +1,17 @@
 """The exact test on the number of positive pools, and its power (Gao, Aban and Katholi, 2009)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
 from jaxpool.inference.request import ALTERNATIVES
@@ -32,12 +33,12 @@ class ExactTest(Displayed):
         statistic: The number of positive pools.
     """
 
-    p_value: Values
-    statistic: Values
-    lower_critical: Values
-    lower_weight: Values
-    upper_critical: Values
-    upper_weight: Values
+    p_value: Float[AnyArray, "*batch"]
+    statistic: Int[AnyArray, "*batch"]
+    lower_critical: Int[AnyArray, "*batch"]
+    lower_weight: Float[AnyArray, "*batch"]
+    upper_critical: Int[AnyArray, "*batch"]
+    upper_weight: Float[AnyArray, "*batch"]
     alternative: str = static()
     mid_p: bool = static()
 
@@ -46,7 +47,7 @@ class ExactTest(Displayed):
         return Report(title, ("", "value"), [("positive pools", self.statistic), ("p-value", self.p_value)])
 
 
-def tail_levels(alpha: Any, alternative: str) -> Values:
+def tail_levels(alpha: ArrayLike, alternative: str) -> Float[AnyArray, "... 2"]:
     """The probabilities of the lower and the upper rejection region, on a last axis."""
     alpha = checks.probability("alpha", alpha, strict=True)
     shares = _SHARES[checks.choice("alternative", alternative, ALTERNATIVES)]
@@ -57,10 +58,10 @@ def tail_levels(alpha: Any, alternative: str) -> Values:
 def exact_test(
     pools: Pools,
     *,
-    null: Any,
+    null: ArrayLike,
     alternative: str = "two-sided",
     mid_p: bool = False,
-    alpha: Any = 0.05,
+    alpha: ArrayLike = 0.05,
     assay: Assay | None = None,
 ) -> ExactTest:
     """Test a prevalence by the exact distribution of the number of positive pools, taken to be independent.
@@ -95,13 +96,13 @@ def exact_test(
 def exact_power(
     pools: Pools,
     *,
-    null: Any,
-    prevalence: Any,
-    alpha: Any = 0.05,
+    null: ArrayLike,
+    prevalence: ArrayLike,
+    alpha: ArrayLike = 0.05,
     alternative: str = "two-sided",
     randomized: bool = True,
     assay: Assay | None = None,
-) -> Values:
+) -> Float[AnyArray, "*batch"]:
     """The chance that `exact_test` rejects `null` when the truth is `prevalence`. Arguments broadcast.
 
     The randomised test has size `alpha` exactly. With `randomized=False` this is the power of rejecting
@@ -112,28 +113,38 @@ def exact_power(
 
 
 def rejection_chances(
-    pools: Pools, null: Any, prevalence: Any, levels: Values, assay: Assay | None
-) -> Values:
+    pools: Pools,
+    null: ArrayLike,
+    prevalence: ArrayLike,
+    levels: Float[AnyArray, "... 2"],
+    assay: Assay | None,
+) -> Float[AnyArray, "*batch 3"]:
     """On a last axis: rejecting never, at random, and always on the critical values."""
     bind = CountBinder.of("exact_power", pools, assay, "simulate")
     null, prevalence = checks.probability("null", null), checks.probability("prevalence", prevalence)
     return map_datasets(_power, bind, design_of(pools), null[..., None], prevalence[..., None], levels)
 
 
-def _region(bound: CountProblem, null: Values, levels: Values) -> tuple[Values, Values]:
+def _region(
+    bound: CountProblem, null: Float[Array, "1"], levels: Float[Array, "2"]
+) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
     count = jax.lax.stop_gradient(bound.at(off_bounds(null)))
     return jax.lax.map(lambda side: count.critical(*side, bound.most), (levels, _SIGNS))  # type: ignore[call-arg]
 
 
-def _test(bound: CountProblem, null: Values, levels: Values, share: Values) -> tuple[Values, ...]:
+def _test(
+    bound: CountProblem, null: Float[Array, "1"], levels: Float[Array, "2"], share: Float[Array, "1"]
+) -> tuple[Float[Array, ""], Int[Array, ""], Int[Array, "2"], Float[Array, "2"]]:
     observed = bound.observed()
-    tails = jnp.exp(bound.at(off_bounds(null)).tails(observed, bound.most).beyond(_SIGNS, share))
+    tails = jnp.exp(bound.at(off_bounds(null)).tails(observed, bound.most).beyond(_SIGNS, share[0]))
     p_value = jnp.minimum(jnp.where(levels > 0, tails * levels.sum() / levels, np.inf).min(), 1)
     critical, weight = _region(bound, null, levels)
     return jnp.where(bound.problem.empty(), 1, p_value), observed.astype(int), critical.astype(int), weight
 
 
-def _power(bound: CountProblem, null: Values, prevalence: Values, levels: Values) -> Values:
+def _power(
+    bound: CountProblem, null: Float[Array, "1"], prevalence: Float[Array, "1"], levels: Float[Array, "2"]
+) -> Float[Array, "3"]:
     critical, weight = _region(bound, null, levels)
     truth = bound.at(off_bounds(prevalence))
     tails = jax.vmap(lambda count: truth.tails(count, bound.most))(critical)

@@ -5,15 +5,18 @@ Every prevalence gets the same random numbers, so that differences between neigh
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import LOG_ZERO
-from jaxpool.core.trees import Values, count_by
+from jaxpool.core.trees import count_by
+from jaxpool.errors import InputError
 from jaxpool.protocols.arrays.data import Arrays
 from jaxpool.protocols.base import Data
 from jaxpool.protocols.blocks import log_of, log_sum
@@ -26,33 +29,34 @@ _CHAINS = 8
 
 
 class Curve(NamedTuple):
-    log_likelihood: Callable[[Values], Values]
+    log_likelihood: Callable[[HostArray], HostArray]
     individuals: float
 
 
+@functools.singledispatch
 def curve_for(data: Data, assay: Assay, seed: list[int], replicates: int | None) -> Curve:
     """For one dataset."""
-    if isinstance(data, Retests):
-        return _retests(data, assay, seed, replicates)
-    if isinstance(data, Arrays):
-        return _arrays(data, assay, seed, replicates)
-    assert isinstance(data, Pools)
-    return _pools(data, assay, seed, replicates)
+    raise InputError(f"simulated_mle takes Pools, Arrays or Retests, not {type(data).__name__}. Use fit.")
 
 
-def _uniforms(seed: list[int], individuals: int, replicates: int | None) -> Iterator[Values]:
-    """With axes (individual, replicate). An individual is positive at prevalences above its number."""
+def _uniforms(
+    seed: list[int], individuals: int, replicates: int | None
+) -> Iterator[Float[HostArray, "individual replicate"]]:
+    """An individual is positive at prevalences above its number."""
     generator, chunk = np.random.default_rng(seed), max(1, _CHUNK // individuals)
     replicates = replicates or max(1000, _DRAWS // individuals)
     for start in range(0, replicates, chunk):
         yield generator.random((individuals, min(chunk, replicates - start)))
 
 
-def _total(logs: Values, count: Values) -> Values:
+def _total(
+    logs: Float[HostArray, "prevalence kind"], count: Float[HostArray, "kind"]
+) -> Float[HostArray, "prevalence"]:
     total = logs @ count
     return np.where(total < 1e-100 * LOG_ZERO, -np.inf, total)
 
 
+@curve_for.register
 def _arrays(data: Arrays, assay: Assay, seed: list[int], replicates: int | None) -> Curve:
     """Simulate the true statuses, and average the chance of the observed counts given them."""
     (r, c), layout, used = data.shape, data._layout, np.asarray(data.count) > 0
@@ -61,7 +65,7 @@ def _arrays(data: Arrays, assay: Assay, seed: list[int], replicates: int | None)
     kind, code = np.divmod(kinds, layout.codes)
     given = rows[kind, code // (c + 2)][:, :, None] + columns[kind, code % (c + 2)][:, None, :]
 
-    def log_likelihood(grid: Values) -> Values:
+    def log_likelihood(grid: Float[HostArray, "prevalence"]) -> Float[HostArray, "prevalence"]:
         seen = np.zeros((len(grid), (r + 1) * (c + 1)))
         for noise in _uniforms(seed, r * c, replicates):
             by_row, by_column = noise.reshape(r, c, -1).min(1), noise.reshape(r, c, -1).min(0)
@@ -75,6 +79,7 @@ def _arrays(data: Arrays, assay: Assay, seed: list[int], replicates: int | None)
     return Curve(log_likelihood, data.count.sum() * r * c)
 
 
+@curve_for.register
 def _pools(data: Pools, assay: Assay, seed: list[int], replicates: int | None) -> Curve:
     """Simulate the positives in a pool of each size. Smaller pools are the first members of the largest."""
     size, count, positive = (np.asarray(x) for x in (data.size, data.count, data.positive))
@@ -83,7 +88,7 @@ def _pools(data: Pools, assay: Assay, seed: list[int], replicates: int | None) -
     kept = np.ones((len(size), 1)) if response.kept is None else np.asarray(response.kept)
     chance = np.hstack([1 - response.specificity[:, None], response.sensitivity[:, None] * kept])
 
-    def log_likelihood(grid: Values) -> Values:
+    def log_likelihood(grid: Float[HostArray, "prevalence"]) -> Float[HostArray, "prevalence"]:
         seen = np.zeros((len(grid), len(sizes), chance.shape[1]))
         for noise in _uniforms(seed, sizes[-1], replicates):
             for times, p in zip(seen, grid, strict=True):
@@ -95,6 +100,7 @@ def _pools(data: Pools, assay: Assay, seed: list[int], replicates: int | None) -
     return Curve(log_likelihood, size @ (count * 1.0))
 
 
+@curve_for.register
 def _retests(data: Retests, assay: Assay, seed: list[int], replicates: int | None) -> Curve:
     """Simulate the true statuses given the results, since blind draws would almost never match a record.
 
@@ -111,7 +117,7 @@ def _retests(data: Retests, assay: Assay, seed: list[int], replicates: int | Non
     sweeps = -(-(replicates or int(np.clip(_UPDATES // individuals, 400, 20_000))) // _CHAINS)
     key = jax.random.key(np.random.default_rng(seed).integers(2**31))
 
-    def log_likelihood(grid: Values) -> Values:
+    def log_likelihood(grid: Float[HostArray, "prevalence"]) -> Float[HostArray, "prevalence"]:
         logits = np.log(grid) - np.log1p(-grid)
         # Every call has one shape, and so one compilation.
         parts = np.resize(logits, (-(-len(grid) // 11), 11))
@@ -124,12 +130,19 @@ def _retests(data: Retests, assay: Assay, seed: list[int], replicates: int | Non
 
 @jax.jit
 def _gibbs(
-    key: Values, logits: Values, sites: Values, log_ratio: Values, start: Values, sweeps: Values
-) -> Values:
+    key: Array,
+    logits: Float[Array, "logit"],
+    sites: Int[AnyArray, "individual test"],
+    log_ratio: Float[AnyArray, "site"],
+    start: Bool[AnyArray, "individual"],
+    sweeps: Int[Array, ""] | int,
+) -> Float[Array, "logit"]:
     """The mean number of positives at each logit. Arrays have axes (individual or site, logit, chain)."""
     shape, burn = (len(logits), _CHAINS), sweeps // 4 + 20
 
-    def update(logit: Values, state: tuple[Values, Values], one: tuple[Values, ...]) -> tuple[Any, Values]:
+    def update(
+        logit: Float[Array, "logit"], state: tuple[Array, Array], one: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         (inside, total), (status, own, noise) = state, one
         others = inside[own] - status[None]
         chance = jax.nn.sigmoid(
@@ -138,7 +151,7 @@ def _gibbs(
         new = (noise[None, :] < chance).astype(jnp.int32)
         return (inside.at[own].set(others + new[None]), total + chance), new
 
-    def sweep(number: Values, state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
+    def sweep(number: Int[Array, ""] | int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         status, inside, total = state
         noise = jax.random.uniform(jax.random.fold_in(key, number), (len(sites), _CHAINS))
         # Cooling from even odds keeps a chain from settling on a poor explanation of the results.

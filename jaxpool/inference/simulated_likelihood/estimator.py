@@ -1,14 +1,15 @@
 """The iterative simulated-likelihood estimator of Martins, Santos and Felgueiras."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.precision import in_float64, inside_jit
-from jaxpool.core.trees import Values, is_traced, pytree
+from jaxpool.core.trees import is_traced, pytree
 from jaxpool.errors import InputError
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.simulated_likelihood.curves import Curve, curve_for
@@ -31,9 +32,9 @@ class SimulatedFit(Displayed):
         converged: False if no simulated prevalence gave all the observed results.
     """
 
-    params: dict[str, Values]
-    rounds: Values
-    converged: Values
+    params: dict[str, Float[HostArray, "*batch"]]
+    rounds: Int[HostArray, "*batch"]
+    converged: Bool[HostArray, "*batch"]
 
     def _report(self) -> Report:
         notes = ["The estimate has Monte Carlo error. Another key shows how much."]
@@ -45,7 +46,7 @@ class SimulatedFit(Displayed):
 
 @in_float64
 def simulated_mle(
-    model: Model, data: Data, *, key: Any, replicates: int | None = None, tolerance: float = 1e-3
+    model: Model, data: Data, *, key: Array | int, replicates: int | None = None, tolerance: float = 1e-3
 ) -> SimulatedFit:
     """The maximum of a simulated likelihood. Use `fit` wherever it works: it is exact, and far faster.
 

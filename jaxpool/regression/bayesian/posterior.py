@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxpool.bayes.engines import diagnostics
+from jaxpool.core.arrays import Array, HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import listed, notify, quoted
 from jaxpool.inference.display import Displayed, Report
@@ -49,7 +50,7 @@ class RegressionPosterior(Displayed):
         ]
         return pd.DataFrame(rows, self.samples.columns, ["estimate", "lower", "upper", "sd", "r_hat", "ess"])
 
-    def predict(self, source: Any, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, source: object, *, level: float = 0.95) -> pd.DataFrame:
         """Posterior medians and credible limits, in the columns of `RegressionFit.predict`."""
         rows, index = prediction.new_rows(self._encoding, source)
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
@@ -57,7 +58,7 @@ class RegressionPosterior(Displayed):
         total = np.linalg.norm(sds, axis=1, keepdims=True)
         blocks = np.array_split(distinct, min(len(distinct), len(distinct) * len(total) // _ELEMENTS + 1))
 
-        def at(sd: Any) -> np.ndarray:
+        def at(sd: Float[HostArray, "draw 1"] | float) -> Float[HostArray, "3 row"]:
             parts = [
                 _quantiles(prediction.average(self._link, coefficients @ x.T, sd), level) for x in blocks
             ]
@@ -74,12 +75,14 @@ class RegressionPosterior(Displayed):
         return Report(title, ("term", *table.columns), list(table.itertuples()), notes)
 
 
-def _quantiles(draws: np.ndarray, level: float) -> np.ndarray:
+def _quantiles(draws: Float[HostArray, "draw *row"], level: float) -> Float[HostArray, "3 *row"]:
     tail = tail_probability(level, "two-sided")
     return np.quantile(draws, [0.5, tail, 1 - tail], axis=0)
 
 
-def _transform(matrix: np.ndarray, names: list[str], own: list[int]) -> np.ndarray:
+def _transform(
+    matrix: Float[HostArray, "row coefficient"], names: list[str], own: list[int]
+) -> Float[HostArray, "coefficient coefficient"]:
     """Coordinates for the sampler: the coefficients that have their own prior, then the rest whitened."""
     whitening(matrix, names)
     rest, transform = [i for i in range(len(names)) if i not in own], np.zeros((len(names),) * 2)
@@ -91,7 +94,17 @@ def _transform(matrix: np.ndarray, names: list[str], own: list[int]) -> np.ndarr
     return transform
 
 
-def posterior(records: Records, link: str, prior: Any, **sampling: Any) -> RegressionPosterior:
+def posterior(
+    records: Records,
+    link: str,
+    prior: Mapping[str, object] | None,
+    *,
+    key: Array | int | None,
+    draws: int,
+    warmup: int,
+    chains: int,
+    target_acceptance: float,
+) -> RegressionPosterior:
     names, levels = records.encoding.names, {f"sd_{name}": x for name, x in records.levels.items()}
     prior = {} if prior is None else prior
     if not isinstance(prior, Mapping) or not set(prior) <= {*names, *levels}:
@@ -100,10 +113,21 @@ def posterior(records: Records, link: str, prior: Any, **sampling: Any) -> Regre
     own = [i for i, name in enumerate(names) if name in prior]
     transform = _transform(records.matrix, names, own)
     model = Specification(records, link, None, 25).model(records.matrix @ transform)
-    found = sample(model, records.data, levels, [names[i] for i in own], prior, **sampling)
+    found = sample(
+        model,
+        records.data,
+        levels,
+        [names[i] for i in own],
+        prior,
+        key=key,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        target_acceptance=target_acceptance,
+    )
     for complaint in found.complaints:
         notify(re.sub(r"whitened coefficients(\[\d+\])?", "a combination of coefficients", complaint))
     samples = pd.DataFrame(
         np.hstack([found.coefficients @ transform.T, found.sds]), columns=[*names, *levels]
     )
-    return RegressionPosterior(records, link, samples, int(sampling["chains"]), not found.complaints)
+    return RegressionPosterior(records, link, samples, int(chains), not found.complaints)

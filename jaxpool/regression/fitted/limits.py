@@ -69,7 +69,7 @@ def _by_refitting(solution: Solution, covariates: np.ndarray, estimate: float, l
     if np.isnan(estimate):
         return np.array([-np.inf, np.inf])
     records = specification.records
-    usual = links.predictor(specification.link, np.float64(0.5 / records.by_test(np.ones(len(own))).mean()))
+    usual = links.predictor(specification.link, np.array(0.5 / records.by_test(np.ones(len(own))).mean()))
     start, outward = float(usual * own.mean()), -np.sign(estimate)
     limit = _crossing(excess, start, outward * step * (1 if excess(start) < 0 else -1))
     return np.array([estimate, limit] if estimate < 0 else [limit, estimate])

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from scipy import special, stats
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.regression.fitted.prediction import over_intercepts
 from jaxpool.regression.fitted.solution import Solution
 from jaxpool.regression.formulas.records import Records
@@ -17,12 +19,12 @@ def saturated(records: Records) -> float:
     return float(stats.binom.logpmf(positive[several], count[several], (positive / count)[several]).sum())
 
 
-def _clean(solution: Solution) -> np.ndarray:
+def _clean(solution: Solution) -> Float[HostArray, "test"]:
     """The chance that each test's pool holds no positive, averaged over clusters."""
     specification, spread = solution.specification, solution.spread
     records, eta = specification.records, solution.whitened @ solution.vector[: solution.size]
 
-    def log_clean(shift: float) -> np.ndarray:
+    def log_clean(shift: float) -> Float[HostArray, "test"]:
         return records.by_test(links.log_negative(specification.link, eta + shift))
 
     if specification.clustering != "beta" or spread < 1e-9:
@@ -34,7 +36,7 @@ def _clean(solution: Solution) -> np.ndarray:
     return np.exp(special.betaln(total, size) - special.betaln(negative, size))
 
 
-def _retests(records: Records) -> np.ndarray:
+def _retests(records: Records) -> Bool[HostArray, "test"]:
     """The tests that share a member with a larger test, or with an earlier one of their size."""
     size = np.bincount(records.test)
     rank = np.argsort(np.argsort(-size, kind="stable"))

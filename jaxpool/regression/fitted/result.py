@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list
 from jaxpool.inference.display import Displayed, Report
@@ -71,7 +72,7 @@ class RegressionFit(Displayed):
         return self._solution.specification.model(self._records.matrix)
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, Float[HostArray, "coefficient"] | float]:
         """The estimates, as `model` takes them."""
         name = self._solution.specification.spread_name
         return {"coefficients": self.coefficients.to_numpy()} | ({name: self._spread} if name else {})
@@ -134,7 +135,7 @@ class RegressionFit(Displayed):
         """
         return residuals.residuals(self._solution)
 
-    def predict(self, source: Any, *, interval: str = "wald", level: float = 0.95) -> pd.DataFrame:
+    def predict(self, source: object, *, interval: str = "wald", level: float = 0.95) -> pd.DataFrame:
         """An individual's chance of being positive, for each row of a data frame, dict or file.
 
         The columns are `prevalence`, `lower` and `upper`. With clusters they come twice: with `typical_`

@@ -2,19 +2,21 @@
 
 import contextlib
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import notify
 from jaxpool.inference.derivatives import fisher_information, score
-from jaxpool.inference.fitting import fit
+from jaxpool.inference.fitting import Fit, fit
 from jaxpool.inference.status import Status
+from jaxpool.models.parameters import Params
 from jaxpool.regression.fitted.separation import Separation, find_separation
 from jaxpool.regression.formulas.basis import whitening
 from jaxpool.regression.formulas.records import Records
-from jaxpool.regression.likelihood.model import MOST_POINTS, SPREADS, Regression
+from jaxpool.regression.likelihood.model import MOST_POINTS, SPREADS, Regression, ScaledRegression
 
 _HUGE_SD = 8.0
 _ROUGH = 1e-3  # a change in the log-likelihood, on doubling the points, that calls for more
@@ -31,14 +33,24 @@ class Specification:
     def spread_name(self) -> str | None:
         return SPREADS[self.clustering].name if self.clustering else None
 
-    def model(self, covariates: np.ndarray, offset: Any = None) -> Regression:
+    def model(
+        self, covariates: Float[HostArray, "row column"], offset: Float[HostArray, "row"] | None = None
+    ) -> Regression:
         records = self.records
-        options: dict[str, Any] = {"link": self.link, "clustering": self.clustering, "points": self.points}
-        model = Regression(covariates, assay=records.assay, pool=records.pool, offset=offset, **options)
-        model._typical = records.typical
-        return model
+        model = Regression(
+            covariates,
+            link=self.link,
+            assay=records.assay,
+            pool=records.pool,
+            clustering=self.clustering,
+            offset=offset,
+            points=self.points,
+        )
+        return model if records.typical is None else ScaledRegression.of(model, records.typical)
 
-    def highest(self, covariates: np.ndarray, offset: Any = None) -> float:
+    def highest(
+        self, covariates: Float[HostArray, "row column"], offset: Float[HostArray, "row"] | None = None
+    ) -> float:
         """The log-likelihood's supremum, or NaN. Columns of 0 pad the model, so that it compiles once."""
         spare = self.records.matrix.shape[1] - covariates.shape[1]
         found = fit(self.model(np.pad(covariates, ((0, 0), (0, spare))), offset), self.records.data)
@@ -48,10 +60,10 @@ class Specification:
 @dataclasses.dataclass(frozen=True)
 class Solution:
     specification: Specification
-    transform: np.ndarray  # from whitened coefficients to the formula's
-    whitened: np.ndarray  # the covariates
-    vector: np.ndarray  # whitened coefficients, then any spread
-    covariance: np.ndarray  # 0 along what is on a bound or infinite
+    transform: Float[HostArray, "coefficient coefficient"]  # from whitened coefficients to the formula's
+    whitened: Float[HostArray, "row coefficient"]  # the covariates
+    vector: Float[HostArray, "parameter"]  # whitened coefficients, then any spread
+    covariance: Float[HostArray, "parameter parameter"]  # 0 along what is on a bound or infinite
     log_likelihood: float
     status: Status
     separation: Separation | None = None
@@ -68,7 +80,9 @@ class Solution:
     def spread(self) -> float:
         return float(self.vector[-1]) if self.specification.clustering else 0.0
 
-    def combine(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def combine(
+        self, rows: Float[HostArray, "row coefficient"]
+    ) -> tuple[Float[HostArray, "row"], Float[HostArray, "row"]]:
         """The estimates of `rows @ coefficients`, and their standard errors."""
         directions, k = rows @ self.transform, self.size
         estimate = directions @ self.vector[:k]
@@ -112,7 +126,7 @@ def solve(specification: Specification, *, refine: bool) -> Solution:
     return solution
 
 
-def _quadrature_error(finer: Specification, model: Regression, found: Any) -> float:
+def _quadrature_error(finer: Specification, model: Regression, found: Fit) -> float:
     if (
         model.clustering != "normal"
         or not found.params["sd"] > 0
@@ -125,7 +139,7 @@ def _quadrature_error(finer: Specification, model: Regression, found: Any) -> fl
     return abs(float(value) - float(found.log_likelihood))
 
 
-def _examine(solution: Solution, model: Regression, params: Any) -> Solution:
+def _examine(solution: Solution, model: Regression, params: Params) -> Solution:
     """If the likelihood is flat only where coefficients run to infinity, the rest of the fit stands."""
     records, k = solution.specification.records, solution.size
     information = np.asarray(fisher_information(model, params, records.data, kind="observed"))

@@ -1,12 +1,13 @@
 """Likelihood-ratio and Wald tests of terms, and of one model against a larger one."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import stats
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import closest, did_you_mean, listed, notify, quoted
 from jaxpool.regression.fitted.solution import Solution
@@ -16,13 +17,15 @@ METHODS = ("likelihood-ratio", "wald")
 _COLUMNS = ["term", "statistic", "df", "p_value", "method"]
 
 
-def highest_with(solution: Solution, matrix: np.ndarray) -> float:
+def highest_with(solution: Solution, matrix: Float[HostArray, "row column"]) -> float:
     """The highest log-likelihood with these covariates in place of the fit's."""
     whitened = matrix @ whitening(matrix, [""] * matrix.shape[1]) if matrix.shape[1] else matrix
     return solution.specification.highest(whitened)
 
 
-def _ratio(larger: Solution, smaller: float, df: int, *, boundary: bool = False) -> tuple[Any, ...]:
+def _ratio(
+    larger: Solution, smaller: float, df: int, *, boundary: bool = False
+) -> tuple[float, int, float, str]:
     """A spread of 0 is on its bound, so it counts half the time."""
     statistic = 2 * (larger.log_likelihood - smaller) if larger.sound else np.nan
     if larger.sound and not statistic > -1e-3:
@@ -33,7 +36,7 @@ def _ratio(larger: Solution, smaller: float, df: int, *, boundary: bool = False)
     return statistic, df, 1.0 if statistic == 0 else float(np.mean(tails)), METHODS[0]
 
 
-def _wald(solution: Solution, columns: list[int]) -> tuple[Any, ...]:
+def _wald(solution: Solution, columns: list[int]) -> tuple[float, int, float, str]:
     estimate, k = solution.combine(np.eye(solution.size)[columns])[0], solution.size
     if not np.isfinite(estimate).all():
         return np.nan, len(columns), np.nan, METHODS[1]
@@ -75,7 +78,7 @@ def term_tests(solution: Solution, wanted: list[str], method: str) -> pd.DataFra
             rows.append((name, *_ratio(solution, highest_with(solution, rest), len(columns))))
     if specification.clustering and not wanted and method != "wald":
         without = dataclasses.replace(specification, clustering=None).highest(solution.whitened)
-        rows.append((specification.spread_name, *_ratio(solution, without, 1, boundary=True)))
+        rows.append((str(specification.spread_name), *_ratio(solution, without, 1, boundary=True)))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index("term")
 
 

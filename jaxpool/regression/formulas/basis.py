@@ -1,7 +1,9 @@
 """Uncorrelated covariates of unit size, so that no origin or unit of measurement can trouble a solver."""
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import listed, quoted
 
@@ -9,7 +11,7 @@ _COLLINEAR = 1e-10  # the share of a column's length that the earlier ones leave
 _FAR = 1e4  # times the usual distance from the median
 
 
-def whitening(matrix: np.ndarray, names: list[str]) -> np.ndarray:
+def whitening(matrix: Float[HostArray, "row column"], names: list[str]) -> Float[HostArray, "column column"]:
     """The matrix T for which `matrix @ T` has orthogonal columns with a mean square of 1."""
     rows, columns = matrix.shape
     if columns > rows:
@@ -33,7 +35,7 @@ def whitening(matrix: np.ndarray, names: list[str]) -> np.ndarray:
     return np.linalg.inv(triangle) * np.sign(np.diagonal(triangle))[None, :] * np.sqrt(rows)
 
 
-def outliers(matrix: np.ndarray) -> np.ndarray:
+def outliers(matrix: Float[HostArray, "row column"]) -> Bool[HostArray, "row column"]:
     """Entries so far from the rest of their column that those would look constant beside them."""
     far = np.zeros(matrix.shape, bool)
     for column, found in zip(matrix.T, far.T, strict=True):
@@ -44,7 +46,7 @@ def outliers(matrix: np.ndarray) -> np.ndarray:
     return far
 
 
-def starting_with(direction: np.ndarray) -> np.ndarray:
+def starting_with(direction: Float[HostArray, "column"]) -> Float[HostArray, "column column"]:
     """An orthogonal matrix whose first column lies along `direction`."""
     rotation = np.linalg.qr(direction[:, None], mode="complete")[0]
     return rotation * np.sign(rotation[:, 0] @ direction)

@@ -4,10 +4,14 @@ import ast
 import contextlib
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxpool.errors import InputError
 from jaxpool.files.messages import quoted
+
+if TYPE_CHECKING:
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor
 
 _NAME = r"\s*(?:`[^`]+`|[\w.]+)\s*"
 _RANDOM = re.compile(rf"\(\s*1\s*\|({_NAME}(?:[:/]{_NAME})*)\)")
@@ -18,7 +22,7 @@ _EXAMPLE = "'Result ~ Region + Year + (1 | Site)'"
 class Formula(NamedTuple):
     text: str
     result: str
-    fixed: Any  # formulaic's
+    fixed: "SimpleFormula"
     columns: list[str]  # that the fixed terms read
     coded: set[str]  # those inside C(...)
     levels: list[tuple[str, ...]]  # the columns that together label each random intercept
@@ -41,7 +45,7 @@ def as_input_errors(what: str) -> Iterator[None]:
         raise InputError(f"{what}: {reason}") from None
 
 
-def parse(text: Any) -> Formula:
+def parse(text: str) -> Formula:
     import formulaic
 
     sides = _split(text, "~") if isinstance(text, str) else []
@@ -56,7 +60,7 @@ def parse(text: Any) -> Formula:
     if any(part.strip() == "." for part in _split(right, "+-*:")):
         raise InputError("The formula must name each covariate, since a dot would take in sizes and ids too.")
     with as_input_errors(f"Cannot read the formula {text!r}"):
-        fixed: Any = formulaic.Formula(right)
+        fixed: "SimpleFormula" = formulaic.Formula(right)
         factors = [(factor, _columns(factor)) for term in fixed for factor in term.factors]
     columns = list(dict.fromkeys(name for _, names in factors for name in names))
     coded = {name for factor, names in factors if factor.expr.startswith("C(") for name in names}
@@ -105,7 +109,7 @@ def _without_random(right: str) -> tuple[str, list[tuple[str, ...]]]:
     return "".join(kept).strip() or "1", list(dict.fromkeys(levels))
 
 
-def _columns(factor: Any) -> list[str]:
+def _columns(factor: "Factor") -> list[str]:
     """Formulaic's own list loses the dot of `EDUC.`, and the arguments of some functions."""
     if factor.eval_method.value != "python":
         return [factor.expr] if factor.eval_method.value == "lookup" else []

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list, matching_rows, read_labels
 from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
@@ -32,14 +33,14 @@ class Request:
 
     reading: IndexOptions
     formula: Formula
-    pool: Any = None
-    individual: Any = None
-    retest: Any = None
+    pool: str | None = None
+    individual: str | None = None
+    retest: str | None = None
     cluster: str | None = None
-    sensitivity: Any = 1.0
-    specificity: Any = 1.0
+    sensitivity: float | str = 1.0
+    specificity: float | str = 1.0
 
-    def named(self) -> list[tuple[str, Any]]:
+    def named(self) -> list[tuple[str, str]]:
         pairs = [("The formula", self.formula.result)]
         pairs += [("The formula", x) for names in (self.formula.columns, *self.formula.levels) for x in names]
         pairs += [(f"--{x}", getattr(self, x)) for x in ("pool", "individual", "retest", "cluster")]
@@ -57,24 +58,24 @@ class Records:
     assay: Assay
     encoding: Encoding
     frame: pd.DataFrame  # the covariates' columns, by unit
-    matrix: np.ndarray
+    matrix: Float[HostArray, "unit coefficient"]
     places: Table  # says where each unit is
     tests: pd.Index
-    test: np.ndarray  # of each pair of a test and a unit in it
-    unit: np.ndarray
-    weight: np.ndarray  # the individuals that each unit stands for
-    pool: np.ndarray | None
-    levels: dict[str, np.ndarray]  # each unit's cluster
+    test: Int[HostArray, "pair"]  # of each pair of a test and a unit in it
+    unit: Int[HostArray, "pair"]
+    weight: Float[HostArray, "unit"]  # the individuals that each unit stands for
+    pool: Int[HostArray, "unit"] | None
+    levels: dict[str, Int[HostArray, "unit"]]  # each unit's cluster
 
     @property
-    def counts(self) -> tuple[np.ndarray, np.ndarray]:
+    def counts(self) -> tuple[Int[HostArray, "test"], Int[HostArray, "test"]]:
         """Each test's positive pools, and its pools."""
         if isinstance(self.data, Pools):
             return self.data.positive, self.data.count
         return self.data.result, np.ones(len(self.tests), int)
 
     @functools.cached_property
-    def typical(self) -> Any:
+    def typical(self) -> Bool[HostArray, "unit"] | None:
         """The units that should set the covariates' scale, where a few far values must not."""
         far = outliers(self.matrix)
         if not far.any():
@@ -85,14 +86,14 @@ class Records:
             f"in {self.places.locate(far[:, column])}, far from its other values. Check that this is no code "
             "for a missing value."
         )
-        return ~far.any(1)
+        return np.asarray(~far.any(1))
 
-    def by_test(self, values: np.ndarray) -> np.ndarray:
+    def by_test(self, values: Float[HostArray, "unit"]) -> Float[HostArray, "test"]:
         """The sum over the individuals of one pool."""
         return np.bincount(self.test, (values * self.weight)[self.unit], len(self.tests))
 
 
-def _is_name(value: Any) -> bool:
+def _is_name(value: object) -> bool:
     if not isinstance(value, str):
         return False
     try:
@@ -102,7 +103,7 @@ def _is_name(value: Any) -> bool:
     return False
 
 
-def read_records(source: Any, request: Request) -> Records:
+def read_records(source: object, request: Request) -> Records:
     records = _records(source, request)
     count = records.counts[1]
     mention_misfit(
@@ -115,7 +116,7 @@ def read_records(source: Any, request: Request) -> Records:
     return records
 
 
-def _records(source: Any, request: Request) -> Records:
+def _records(source: object, request: Request) -> Records:
     reading = request.reading if request.pool is None else request.reading | {"size": 1}
     table = open_table(source, reading, request.named())
     if request.pool is not None:
@@ -140,7 +141,7 @@ def _records(source: Any, request: Request) -> Records:
     places, rows = dataclasses.replace(table, columns={}), np.arange(len(table))
     if request.pool is None:
         size = survey.size[tested]
-        data: Any = Pools(size, survey.count[tested], positive, _only(levels, rows))
+        data: Pools | Retests = Pools(size, survey.count[tested], positive, _only(levels, rows))
         tests = pd.Index(table.places, name=table.unit)
         return Records(
             data, Assay(*accuracy), encoding, frame, matrix, places, tests, rows, rows, size, None, levels
@@ -167,7 +168,10 @@ def _records(source: Any, request: Request) -> Records:
         test, unit = np.append(test, len(first) + np.arange(len(again))), np.append(unit, again)
         first, result = np.append(first, again), np.append(result, outcome)
         tests = tests.append(pd.Index([f"retest in {table.unit} {x}" for x in table.places[again]]))
-    assay, cluster = Assay(*(x[first] if np.ndim(x) else x for x in accuracy)), _only(levels, first)
+    assay, cluster = (
+        Assay(*(np.asarray(x)[first] if np.ndim(x) else x for x in accuracy)),
+        _only(levels, first),
+    )
     if len(unit) == len(example):
         data, pool = Pools(np.bincount(test), 1, result, cluster), test[example]
     else:
@@ -178,11 +182,11 @@ def _records(source: Any, request: Request) -> Records:
     return Records(data, assay, encoding, frame, matrix, places, tests, test, unit, weight, pool, levels)
 
 
-def _only(levels: dict[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
+def _only(levels: dict[str, Int[HostArray, "unit"]], rows: np.ndarray) -> np.ndarray | None:
     return next(iter(levels.values()))[rows] if len(levels) == 1 else None
 
 
-def _ids(table: Table, name: Any, flag: str) -> tuple[np.ndarray, pd.Index]:
+def _ids(table: Table, name: str, flag: str) -> tuple[np.ndarray, pd.Index]:
     """Each row's code, and the labels."""
     column = table.column(name, flag).as_labels()
     rule = "Every row needs this label, and none is dropped for lack of it."
@@ -205,7 +209,7 @@ def _clusters(table: Table, path: tuple[str, ...]) -> np.ndarray:
     return cluster
 
 
-def _accuracy(table: Table, request: Request, name: str) -> Any:
+def _accuracy(table: Table, request: Request, name: str) -> Float[HostArray, "row"] | float:
     given = getattr(request, name)
     if not _is_name(given):
         if np.ndim(given):
@@ -218,11 +222,15 @@ def _accuracy(table: Table, request: Request, name: str) -> Any:
 
 
 def _check_agreement(
-    table: Table, codes: np.ndarray, labels: pd.Index, noun: str, values: dict[str, Any]
+    table: Table,
+    codes: np.ndarray,
+    labels: pd.Index,
+    noun: str,
+    values: dict[str, Float[HostArray, "row"] | float],
 ) -> None:
     first = examples(codes)[codes]
     for what, column in values.items():
-        for row in np.flatnonzero(column != column[first])[:1] if np.ndim(column) else ():
+        for row in np.flatnonzero(column != np.take(column, first))[:1] if np.ndim(column) else ():
             raise InputError(
                 f"{noun} {quoted(text_of(labels[codes[row]]))} has rows that disagree on its {what}: "
                 f"{table.locate(np.array([first[row], row]))}. Correct them, or if the id is used twice, "
@@ -230,7 +238,7 @@ def _check_agreement(
             )
 
 
-def _check_whole_pools(table: Table, pool: Any, kept: np.ndarray, rule: str) -> None:
+def _check_whole_pools(table: Table, pool: str, kept: np.ndarray, rule: str) -> None:
     """Leaving out one member would make the pool look smaller than it was."""
     if not kept.all():
         column = table.column(pool, "--pool")

@@ -10,36 +10,47 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.newton import Point
-from jaxpool.core.trees import Values
 from jaxpool.regression.likelihood import links
 from jaxpool.regression.likelihood.cells import Cells
-from jaxpool.regression.likelihood.results import PoolResults
+from jaxpool.regression.likelihood.results import Results
 
 _FLAT, _IDLE = 1e-10, 1e-13
 
 
 class _Terms(NamedTuple):
-    logs: Values  # of each row of pools
-    scores: Values  # (coefficient, row of pools)
-    hessian: Values
+    logs: Float[Array, "row"]
+    scores: Float[Array, "coefficient row"]
+    hessian: Float[Array, "coefficient coefficient"]
 
 
-def _gram(rows: Values, weights: Values) -> Values:
+def _gram(
+    rows: Float[AnyArray, "coefficient row"], weights: Float[Array, "row"]
+) -> Float[Array, "coefficient coefficient"]:
     if len(rows) <= 4:  # a matrix product this thin is slower than one for each row
         return jnp.stack([rows @ (row * weights) for row in rows])
-    return (rows * weights[None, :]) @ rows.T
+    return (jnp.asarray(rows) * weights[None, :]) @ rows.T
 
 
-def _elementwise(function: Callable[[Values], Values], x: Values) -> tuple[Values, Values, Values]:
+def _elementwise(
+    function: Callable[[Array], Array], x: Float[Array, "*shape"]
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Float[Array, "*shape"]]:
     """The value and two derivatives."""
     ones = jnp.ones_like(x)
     (value, first), (_, second) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,))
     return value, first, second
 
 
-def _terms(cells: Cells, results: PoolResults, covariates: Values, eta: Values, weight: Values) -> _Terms:
+def _terms(
+    cells: Cells,
+    results: Results,
+    covariates: Float[AnyArray, "coefficient depth column"],
+    eta: Float[Array, "depth column"],
+    weight: Float[Array, "row"] | float,
+) -> _Terms:
     own, slope, bend = _elementwise(lambda x: links.log_negative(cells.link, x), eta)
     logs, first, second = _elementwise(results.log_probabilities, cells.total(own))
     moves = jax.vmap(lambda column: cells.total(column * slope))(covariates)
@@ -47,21 +58,25 @@ def _terms(cells: Cells, results: PoolResults, covariates: Values, eta: Values, 
     return _Terms(logs, moves * first[None, :], _gram(moves, second * weight) + direct)
 
 
-def expand_pools(cells: Cells, results: PoolResults, coefficients: Values) -> Point:
+def expand_pools(cells: Cells, results: Results, coefficients: Float[Array, "coefficient"]) -> Point:
     terms = _terms(cells, results, cells.covariates, cells.predictor(coefficients), 1.0)
     return Point(coefficients, terms.logs.sum() + results.constant, terms.scores.sum(1), terms.hessian)
 
 
 def mixed_hessian(
-    cells: Cells, results: PoolResults, vector: Values, nodes: Values, shares: Values
-) -> Values:
+    cells: Cells,
+    results: Results,
+    vector: Float[Array, "parameter"],
+    nodes: Float[Array, "node cluster"],
+    shares: Float[Array, "node cluster"],
+) -> Float[Array, "parameter parameter"]:
     """The posterior mean of the curvature, plus the posterior variance of the score.
 
-    `nodes` are standardised intercepts and `shares` their posterior weights, both with axes (node, cluster).
+    `nodes` are standardised intercepts and `shares` their posterior weights.
     """
     eta, clusters = cells.predictor(vector[:-1]), nodes.shape[1]
 
-    def add(total: tuple[Values, Values], node: tuple[Values, Values]) -> tuple[tuple[Values, Values], None]:
+    def add(total: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         z, share = jnp.broadcast_to(node[0][cells.cluster][None, :], eta.shape), node[1]
         covariates = jnp.concatenate([cells.covariates, z[None]])
         terms = _terms(cells, results, covariates, eta + vector[-1] * z, share[results.cluster])
@@ -73,7 +88,9 @@ def mixed_hessian(
     return hessian - mean @ mean.T
 
 
-def in_coordinates(decode: Callable[[Values], Values], x: Values, expand: Callable[[Values], Point]) -> Point:
+def in_coordinates(
+    decode: Callable[[Array], Array], x: Float[Array, "parameter"], expand: Callable[[Array], Point]
+) -> Point:
     """From derivatives in the parameters to those in a box's coordinates."""
     vector, slope, bend = _elementwise(decode, x)
     _, value, gradient, hessian = expand(vector)

@@ -1,29 +1,29 @@
 """Regression on pooled results, on arrays."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.trees import Values, is_traced, pytree, static
+from jaxpool.core.trees import is_traced, namespace
 from jaxpool.errors import InputError
-from jaxpool.models.base import Model, Sampler
+from jaxpool.models.base import Model
 from jaxpool.models.clustered import beta_mixture
-from jaxpool.models.clustered.model import draw_prevalences
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.protocols.base import Data, check_data
-from jaxpool.protocols.pools.data import Pools
-from jaxpool.protocols.retests.data import Retests
 from jaxpool.regression.likelihood.cells import Cells
+from jaxpool.regression.likelihood.designs import Shape, design_of
 from jaxpool.regression.likelihood.links import LINKS
 from jaxpool.regression.likelihood.problem import RegressionProblem
-from jaxpool.regression.likelihood.results import Shape, results_of, shape_of
+from jaxpool.regression.likelihood.sampler import RegressionSampler
 
 SPREADS = {"normal": Parameter("sd", 0.0, np.inf), "beta": Parameter("correlation")}
 MOST_POINTS = 200
@@ -62,17 +62,15 @@ class Regression(Model):
     [-4.553   1.2194]
     """
 
-    _typical: Values = None  # the rows that set the solver's scale, if not all
-
     def __init__(
         self,
-        covariates: Any,
+        covariates: ArrayLike,
         *,
         link: str = "logit",
         assay: Assay | None = None,
-        pool: Any = None,
+        pool: ArrayLike | None = None,
         clustering: str | None = None,
-        offset: Any = None,
+        offset: ArrayLike | None = None,
         points: int = 25,
     ):
         self.covariates = checks.numbers("covariates", covariates).astype(float)
@@ -87,18 +85,18 @@ class Regression(Model):
                 )
         if is_traced(pool):
             raise InputError("pool is part of the design, and cannot be traced.")
-        self.pool = None if pool is None else self._by_row("pool", checks.counts("pool", pool))
+        self.pool = None if pool is None else np.asarray(self._by_row("pool", checks.counts("pool", pool)))
         finite = None if offset is None else checks.between("offset", offset, -np.inf, np.inf)
-        self.offset = None if offset is None else self._by_row("offset", finite)
+        self.offset = None if finite is None else self._by_row("offset", finite)
         self.link = checks.choice("link", link, LINKS)
         self.clustering = None if clustering is None else checks.choice("clustering", clustering, SPREADS)
         self.points = checks.count("points", points, smallest=5)
         checks.require(self.points <= MOST_POINTS, "points", self.points, f"must be at most {MOST_POINTS}")
         leaves, structure = Independent(assay).assay.tree_flatten()
         self.assay = _RowAssay.tree_unflatten(structure, leaves)
-        self._planned: tuple[Any, ...] = (None,)
+        self._planned: tuple[None] | tuple[object, Cells, Shape] = (None,)
 
-    def _by_row(self, name: str, values: Values) -> Values:
+    def _by_row(self, name: str, values: Float[AnyArray, "row"]) -> Float[AnyArray, "row"]:
         if values.shape != (rows := len(self.covariates),):
             raise InputError(f"{name} needs a value for each of {rows} rows, but has shape {values.shape}.")
         return values
@@ -118,7 +116,7 @@ class Regression(Model):
         return (self.covariates, self.offset, self.assay), (pool, self.link, self.clustering, self.points)
 
     @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Regression":
+    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
         model = object.__new__(cls)
         model.covariates, model.offset, model.assay = leaves
         pool, model.link, model.clustering, model.points = settings
@@ -130,53 +128,28 @@ class Regression(Model):
 
     def _check(self, data: Data) -> Data:
         self._plan(check_data(data))
-        if isinstance(data, Retests) and data._extra is not None:
-            raise InputError("probability_positive needs one prevalence for each cluster, not a Regression.")
         return super()._check(data)
 
-    def _plan(self, data: Any) -> tuple[Cells, Shape]:
+    def _plan(self, data: Data) -> tuple[Cells, Shape]:
         """The work on the design alone, which is kept for the next call."""
-        design, planned = data._design if isinstance(data, Pools) else data._layout, self._planned
-        if planned[0] is design:
-            return planned[1:]
-        shape = shape_of(data)
-        covariates, offset = (
-            x if x is None or is_traced(x) else np.asarray(x) for x in (self.covariates, self.offset)
-        )
-        cell, weight = self._members(data, shape)
+        design, planned = design_of(data), self._planned
+        if planned[0] is design.identity and len(planned) == 3:
+            return planned[1], planned[2]
+        shape = design.shape()
+        cell, weight = design.members(len(self.covariates), self.pool, self.assay)
         if self.clustering == "beta":
             self._check_shared(shape.cluster[cell])
-        cells = Cells.of(covariates, offset, cell, weight, shape.cluster, self.link)
-        if self._typical is not None:
-            usual = abs(self.covariates[self._typical]).max(0, keepdims=True)
-            cells = dataclasses.replace(cells, scale=np.maximum(usual, 1e-9 * cells.scale))
+        offset = None if self.offset is None else _concrete(self.offset)
+        cells = Cells.of(_concrete(self.covariates), offset, cell, weight, shape.cluster, self.link)
+        cells = self._scaled(cells)
         if not is_traced(cells):
-            self._planned = design, cells, shape
+            self._planned = design.identity, cells, shape
         return cells, shape
 
-    def _members(self, data: Data, shape: Shape) -> tuple[Values, Values]:
-        """The cell of each row of covariates, and the individuals that it stands for."""
-        rows, cells = len(self.covariates), len(shape.size)
-        if isinstance(data, Retests):
-            if self.pool is not None or rows != len(data._layout.ids):
-                raise InputError(
-                    f"These Retests need a row of covariates for each of {len(data._layout.ids)} "
-                    f"individuals, and no pool=. There are {rows} rows."
-                )
-            return data._layout.cell, np.ones(rows)
-        if self.pool is None:
-            if rows != cells:
-                raise InputError(
-                    f"covariates has {rows} rows, but the data have {cells}. For individuals, give pool=."
-                )
-            return np.arange(rows), shape.size
-        self.assay._undiluted("covariates of individuals")
-        checks.require(self.pool < cells, "pool", self.pool, f"must be a row of the data, below {cells}")
-        members = np.bincount(self.pool, minlength=cells)
-        checks.require(members == shape.size, "size", shape.size, "must be the number of members in pool=")
-        return self.pool, np.ones(rows)
+    def _scaled(self, cells: Cells) -> Cells:
+        return cells
 
-    def _check_shared(self, cluster: Values) -> None:
+    def _check_shared(self, cluster: Int[HostArray, "row"]) -> None:
         example = np.zeros(cluster.max() + 1, int)
         example[cluster] = np.arange(len(cluster))
         for values in (self.covariates, self.offset):
@@ -194,7 +167,7 @@ class Regression(Model):
         nodes = {None: 1, "normal": self.points, "beta": beta_mixture.nodes_for(data._capacity)}
         return RegressionProblem(
             cells,
-            results_of(data, self.assay),
+            design_of(data).results(self.assay),
             shape.cluster[None],
             shape.individuals[None],
             np.array([shape.replicated]),
@@ -204,14 +177,16 @@ class Regression(Model):
             bool(shape.size.min() < shape.size.max()),
         )
 
-    def _expected_information(self, vector: Values, data: Data) -> Values | None:
+    def _expected_information(
+        self, vector: Float[AnyArray, "*batch parameter"], data: Data
+    ) -> Float[AnyArray, "... parameter parameter"] | None:
         """Exact for pools without clustering. Otherwise None, and it must be simulated."""
-        if self.clustering or not isinstance(data, Pools):
+        if self.clustering or not design_of(data).blockwise:
             return None
         blank = data._with_results(np.zeros((*data.batch_shape, data._width), int))
         return map_datasets(RegressionProblem.expected_information, self._bind, blank, vector)
 
-    def _sampler(self, data: Data) -> "RegressionSampler":
+    def _sampler(self, data: Data) -> RegressionSampler:
         cells, shape = self._plan(data)
         # The protocol draws each cell from a prevalence of its own.
         protocol = dataclasses.replace(data._sampler(self.assay), cluster=np.arange(cells.cells)[None])
@@ -220,29 +195,31 @@ class Regression(Model):
         )
 
 
-@pytree
-class RegressionSampler(Sampler):
-    cells: Cells
-    protocol: Any
-    cluster: Values  # of each cell
-    clusters: int = static()
-    clustering: str | None = static()
+def _concrete(values: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    return values if is_traced(values) else np.asarray(values)
 
-    @property
-    def cost(self) -> int:
-        return self.cells.places + self.protocol.cost
 
-    def draw(self, key: Values, vector: Values) -> Values:
-        cells, (first, second) = self.cells, jax.random.split(key)
-        eta = cells.predictor(vector[: len(cells.scale)])
-        shift = (
-            vector[-1] * jax.random.normal(first, (self.clusters,)) if self.clustering == "normal" else None
-        )
-        size = jnp.maximum(cells.total(jnp.ones(eta.shape)), 1)
-        prevalence = -jnp.expm1(cells.log_clean(eta, shift) / size)
-        if self.clustering == "beta":
-            means = jnp.zeros(self.clusters).at[self.cluster].max(prevalence)
-            vectors = jnp.stack([means, jnp.full(self.clusters, vector[-1])], axis=1)
-            keys = jax.random.split(first, self.clusters)
-            prevalence = jax.vmap(lambda k, v: draw_prevalences(k, v, 1)[0])(keys, vectors)[self.cluster]
-        return self.protocol.draw(second, prevalence)
+@jax.tree_util.register_pytree_node_class
+class ScaledRegression(Regression):
+    """For covariates with a few far values, which must not set the size of the solver's steps."""
+
+    usual: Float[AnyArray, "coefficient"]  # each covariate's largest magnitude in the other rows
+
+    @classmethod
+    def of(cls, model: Regression, typical: Bool[HostArray, "row"]) -> Self:
+        leaves, settings = model.tree_flatten()
+        return cls.tree_unflatten(settings, (*leaves, abs(model.covariates[typical]).max(0)))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        leaves, settings = super().tree_flatten()
+        return (*leaves, self.usual), settings
+
+    @classmethod
+    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
+        model = super().tree_unflatten(settings, leaves[:-1])
+        model.usual = leaves[-1]
+        return model
+
+    def _scaled(self, cells: Cells) -> Cells:
+        scale = namespace(self.usual, cells).maximum(self.usual[None], 1e-9 * cells.scale)
+        return dataclasses.replace(cells, scale=scale)

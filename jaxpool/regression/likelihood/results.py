@@ -1,67 +1,67 @@
 """The probability of the results when each cell has its own chance of being clean."""
 
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Float, Int
 
-from jaxpool.assay import Assay, Response
-from jaxpool.core.logs import Risk, log_choose, safe_log
-from jaxpool.core.trees import Values, is_traced, namespace, pytree
-from jaxpool.errors import InputError
-from jaxpool.protocols.base import Data
+from jaxpool.assay import Response
+from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.logs import Risk, safe_log
+from jaxpool.core.trees import pytree
 from jaxpool.protocols.blocks import floored
-from jaxpool.protocols.pools.data import Pools
-from jaxpool.protocols.retests.data import Retests
 from jaxpool.protocols.retests.tally import Summed
 
 
-class Shape(NamedTuple):
-    """What regression needs of a design."""
+class Results(abc.ABC):
+    """A protocol's results, as blocks that are independent given their cells."""
 
-    size: Values  # of each cell
-    cluster: Values  # of each cell
-    individuals: Values  # in each cluster
-    replicated: bool  # whether any cluster has several tests
+    cluster: Int[AnyArray, "block"]
+    constant: Float[AnyArray, ""]
+    blockwise: ClassVar[bool]  # whether each cell is a block of its own, which makes derivatives cheap
 
+    @property
+    @abc.abstractmethod
+    def cost(self) -> int: ...
 
-def shape_of(data: Data) -> Shape:
-    if isinstance(data, Retests):
-        record = data._layout
-        cluster = record.block_cluster[record.block[: record.cells]]
-        individuals = np.bincount(cluster, record.cell_size)
-        return Shape(record.cell_size, cluster, individuals, record.cells > record.clusters)
-    if not isinstance(data, Pools):
-        raise InputError(
-            f"Regression takes Pools or Retests, not {type(data).__name__}. List each test's members."
-        )
-    if is_traced(data.size, data.count, data.cluster_index) or data.size.ndim > 1:
-        raise InputError("Regression needs one design for the whole batch. Batch or trace only the results.")
-    size, count, cluster = (np.asarray(x) for x in (data.size, data.count, data.cluster_index))
-    return Shape(
-        size, cluster, np.bincount(cluster, size * 1.0 * count), np.bincount(cluster, count).max() > 1
-    )
+    @abc.abstractmethod
+    def log_probabilities(self, log_clean: Float[Array, "cell"]) -> Float[Array, "block"]: ...
+
+    @abc.abstractmethod
+    def tests(self) -> Float[AnyArray, ""]:
+        """How many were run."""
+
+    def guess(self) -> Float[Array, ""] | None:
+        """A common prevalence, if one can be had without a search."""
+        return None
+
+    def expected(self, log_clean: Float[Array, "cell"]) -> Self:
+        """With each result at its mean. Only blockwise results have one."""
+        raise NotImplementedError
 
 
 @pytree
-class PoolResults:
+class PoolResults(Results):
     """Each row of pools is a cell, and a block of its own."""
 
     response: Response
-    positive: Values
-    negative: Values
-    cluster: Values
-    constant: Values
+    positive: Float[AnyArray, "cell"]
+    negative: Float[AnyArray, "cell"]
+    cluster: Int[AnyArray, "block"]
+    constant: Float[AnyArray, ""]
+    blockwise = True
 
     @property
     def cost(self) -> int:
         return self.response.cost
 
-    def chances(self, log_clean: Values) -> tuple[Values, Values]:
+    def chances(self, log_clean: Float[Array, "cell"]) -> tuple[Float[Array, "cell"], Float[Array, "cell"]]:
         """The log-probabilities of a positive and of a negative test."""
 
-        def one(response: Response, log_clean: Values) -> tuple[Values, Values]:
+        def one(response: Response, log_clean: Float[Array, ""]) -> tuple[Array, Array]:
             each = (log_clean / response.size)[None]
             row = jax.tree.map(lambda leaf: leaf[None], response)
             positive, negative = row.log_probabilities(Risk(safe_log(-jnp.expm1(each)), each))
@@ -69,14 +69,18 @@ class PoolResults:
 
         return jax.vmap(one)(self.response, log_clean)
 
-    def log_probabilities(self, log_clean: Values) -> Values:
+    def log_probabilities(self, log_clean: Float[Array, "cell"]) -> Float[Array, "block"]:
         positive, negative = self.chances(log_clean)
         return self.positive * positive + self.negative * negative
 
-    def tests(self) -> Values:
+    def tests(self) -> Float[AnyArray, ""]:
         return (self.positive + self.negative).sum()
 
-    def guess(self) -> Values:
+    def expected(self, log_clean: Float[Array, "cell"]) -> Self:
+        positive, negative = ((self.positive + self.negative) * jnp.exp(x) for x in self.chances(log_clean))
+        return dataclasses.replace(self, positive=positive, negative=negative)
+
+    def guess(self) -> Float[Array, ""]:
         """A common prevalence, as if all pools had the mean size and accuracy."""
         count, response = self.positive + self.negative, self.response
         share = count / jnp.maximum(count.sum(), 1)
@@ -87,35 +91,22 @@ class PoolResults:
 
 
 @pytree
-class RetestResults:
+class RetestResults(Results):
     summed: Summed
-    cluster: Values  # of each block
-    constant: Values
-    run: Values
+    cluster: Int[AnyArray, "block"]
+    constant: Float[AnyArray, ""]
+    run: Float[AnyArray, ""]
+    blockwise = False
 
     @property
     def cost(self) -> int:
         return self.summed.cost
 
-    def log_probabilities(self, log_clean: Values) -> Values:
+    def log_probabilities(self, log_clean: Float[Array, "cell"]) -> Float[Array, "block"]:
         evidence = self.summed.evidence
         states = jnp.stack([log_clean, safe_log(-jnp.expm1(log_clean))], axis=1)
         cells = floored(states + evidence[: len(states)])[:, :, None]
         return jnp.concatenate([each.log_probabilities(cells, evidence)[0] for each in self.summed.methods])
 
-    def tests(self) -> Values:
+    def tests(self) -> Float[AnyArray, ""]:
         return self.run
-
-
-def results_of(data: Any, assay: Assay) -> PoolResults | RetestResults:
-    """For a flat batch."""
-    if isinstance(data, Retests):
-        record = data._layout
-        summed, blocks = Summed.of(record, record.groups, data._evidence(assay), None)
-        return RetestResults(summed, record.block_cluster[blocks][None], np.zeros(1), data.tested.sum(-1))
-    rows, positive, count = data._width, data.positive, np.asarray(data.count)[None]
-    response = assay._response(np.maximum(data.size, 1)[None], np.arange(rows)[None], rows)
-    xp = namespace(positive)
-    constant = np.zeros(1) if count.max() <= 1 else xp.sum(log_choose(count, positive), axis=-1)
-    cluster = np.asarray(data.cluster_index)[None]
-    return PoolResults(response, positive * 1.0, (count - positive) * 1.0, cluster, constant)
