@@ -3,42 +3,30 @@
 import abc
 import functools
 import math
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
-from jaxpool.core.logs import LOG_ZERO, Risk, restore_infinity
+from jaxpool.core.arrays import AnyArray, Array, HostArray
+from jaxpool.core.logs import Risk, restore_infinity
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, is_traced, namespace, pick, pytree, round_up, sum_by
+from jaxpool.core.trees import is_traced, namespace, pick, pytree, round_up, sum_by
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Tally, encode_labels
+from jaxpool.protocols.chances import Chances
 
 ACCURACY_ADVICE = "If tests can err, give the assay's accuracy: Assay(sensitivity=..., specificity=...)."
 
 
-def log_of(chance: Values) -> Values:
-    """`safe_log` that stays on the host for concrete values."""
-    xp = namespace(chance)
-    return xp.where(chance > 0, xp.log(xp.where(chance > 0, chance, 1)), LOG_ZERO)
-
-
-def floored(logs: Values) -> Values:
-    """Every multiple of LOG_ZERO made equal, so that no difference of two of them can overflow."""
-    return namespace(logs).where(logs < LOG_ZERO / 2, LOG_ZERO, logs)
-
-
-def log_sum(logs: Values, axis: int) -> Values:
-    xp, logs = namespace(logs), floored(logs)
-    top = logs.max(axis, keepdims=True)
-    top = jax.lax.stop_gradient(top) if xp is jnp else top
-    return top.squeeze(axis) + xp.log(xp.exp(logs - top).sum(axis))
-
-
-def pad_to(values: Values, length: int, axis: int = -1, fill: float = 0) -> Values:
+def pad_to(
+    values: Shaped[AnyArray, "..."], length: int, axis: int = -1, fill: float = 0
+) -> Shaped[AnyArray, "..."]:
     widths = [(0, 0)] * values.ndim
     widths[axis] = (0, length - values.shape[axis])
     return namespace(values).pad(values, widths, constant_values=fill)
@@ -50,7 +38,7 @@ class Blocks(Protocol):
     @property
     def cost(self) -> int: ...
 
-    def log_probabilities(self, risk: Risk) -> Values:
+    def chances(self, risk: Risk) -> Chances:
         """With axes (prevalence, block)."""
 
 
@@ -59,20 +47,22 @@ class BlockTally(Tally):
     """Each block is a unit, or with `entries` each unit is a sum of blocks."""
 
     parts: tuple[Blocks, ...]
-    entries: tuple[Values, Values, Values] | None  # a block, its unit, and how often it occurs there
-    size: Values
-    weight: Values
-    constant: Values
-    varied: Values
+    entries: (
+        tuple[Int[AnyArray, "entry"], Int[AnyArray, "entry"], Float[AnyArray, "entry"]] | None
+    )  # a block, its unit, and how often it occurs there
+    size: Float[AnyArray, "unit"]
+    weight: Float[AnyArray, "unit"]
+    constant: Float[AnyArray, ""]
+    varied: Bool[AnyArray, ""]
 
     @classmethod
     def of(
         cls,
         parts: tuple[Blocks, ...],
-        size: Values,
-        block: Values,
-        count: Values,
-        cluster: Values | None,
+        size: Float[HostArray, "block"],
+        block: Int[AnyArray, "#dataset entry"],
+        count: Float[AnyArray, "#dataset entry"],
+        cluster: Int[HostArray, "entry"] | None,
         varied: bool,
     ) -> "BlockTally":
         """From `count` of each `block`, both (datasets, entries). `size` covers the parts' blocks."""
@@ -81,42 +71,48 @@ class BlockTally(Tally):
             return cls(parts, None, size[None] * 1.0, sum_by(count, block, len(size)), *rest)
         individuals = namespace(block).asarray(size)[block] * count
         size = sum_by(individuals, cluster[None], round_up(cluster.max() + 1, 4))
-        block, cluster, count = (pad_to(x, round_up(len(cluster), 32)) for x in (block, cluster[None], count))
-        return cls(parts, (block, cluster, count), size, (size > 0) * 1.0, *rest)
+        block, unit, count = (pad_to(x, round_up(len(cluster), 32)) for x in (block, cluster[None], count))
+        return cls(parts, (block, unit, count), size, (size > 0) * 1.0, *rest)
 
     @property
     def cost(self) -> int:
         return sum(part.cost for part in self.parts) + (self.entries[0].shape[-1] if self.entries else 0)
 
-    def log_probabilities(self, risk: Risk) -> Values:
-        logs = jnp.concatenate([part.log_probabilities(risk) for part in self.parts], axis=1)
+    def chances(self, risk: Risk) -> Chances:
+        blocks = Chances.concatenate([part.chances(risk) for part in self.parts], 1)
         if self.entries is None:
-            return floored(logs)
+            return blocks
         block, unit, count = self.entries
-        return floored(jax.ops.segment_sum(logs.T[block] * count[:, None], unit, len(self.weight)).T)
+        entries = blocks.map(jnp.transpose)[block] ** count[:, None]
+        return entries.product_by(unit, len(self.weight), len(unit)).map(jnp.transpose)
 
-    def individuals(self) -> Values:
-        return self.size
+    def log_probabilities(self, risk: Risk) -> Float[Array, "node unit"]:
+        return jnp.asarray(self.chances(risk).logs())
 
-    def replicated(self) -> Values:
-        return self.varied
+    def individuals(self) -> Float[Array, "unit"]:
+        return jnp.asarray(self.size)
+
+    def replicated(self) -> Bool[Array, ""]:
+        return jnp.asarray(self.varied)
 
 
 class Layout(abc.ABC):
     """A design, planned on the host. It is a pytree's static part, so equal designs share a compilation."""
 
     width: int  # rows or tests
-    cluster: Values = None  # of each of them, numbered from 0
-    labels: Values = None
-    source: Values = None  # which value each of them takes from an assay that has `sources` values
+    cluster: Int[HostArray, "width"] | None = None  # of each of them, numbered from 0
+    labels: Shaped[HostArray, "cluster"] | None = None
+    source: Int[HostArray, "width"] | None = (
+        None  # which value each of them takes from an assay that has `sources` values
+    )
     sources = 0
     things = "rows"
 
     @abc.abstractmethod
-    def _fields(self) -> tuple[Any, ...]: ...
+    def _fields(self) -> tuple[object, ...]: ...
 
     @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         labels = None if self.labels is None else tuple(self.labels.tolist())
         fields = (*self._fields(), self.width, self.cluster, self.source, self.sources, labels)
         return tuple(x.tobytes() if isinstance(x, np.ndarray) else x for x in fields)
@@ -127,7 +123,7 @@ class Layout(abc.ABC):
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, type(self)) and self._identity == other._identity)
 
-    def label(self, cluster: Any) -> None:
+    def label(self, cluster: ArrayLike | None) -> None:
         if cluster is None:
             return
         if is_traced(cluster):
@@ -139,7 +135,7 @@ class Layout(abc.ABC):
             )
         self.cluster = np.broadcast_to(codes, (self.width,))
 
-    def accuracy(self, assay: Assay) -> tuple[Values, Values]:
+    def accuracy(self, assay: Assay) -> tuple[Float[AnyArray, "width"], Float[AnyArray, "width"]]:
         """The sensitivity and the specificity of each row or test."""
         given = max(np.size(assay._undiluted("Arrays or Retests").sensitivity), np.size(assay.specificity))
         if self.source is None or given != self.sources:
@@ -151,9 +147,9 @@ class Layout(abc.ABC):
 class BlockData(Data):
     """A static layout, a code for each result, and perhaps one more array with the same leading axes."""
 
-    _layout: Any
-    _codes: Values
-    _extra: Values
+    _layout: Layout
+    _codes: Int[AnyArray, "*batch width"] | None
+    _extra: Float[AnyArray, "*batch _"] | None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -163,7 +159,9 @@ class BlockData(Data):
         )
 
     @classmethod
-    def _from(cls, layout: Layout, codes: Values, extra: Values = None) -> Self:
+    def _from(
+        cls, layout: Layout, codes: Int[AnyArray, "..."] | None, extra: Float[AnyArray, "..."] | None = None
+    ) -> Self:
         data = object.__new__(cls)
         data._layout, data._codes, data._extra = layout, codes, extra
         return data
@@ -173,30 +171,31 @@ class BlockData(Data):
         return () if self._codes is None else self._codes.shape[:-1]
 
     @property
-    def cluster(self) -> Values:
+    def cluster(self) -> Shaped[HostArray, "width"] | None:
         """The label of each row or test, or None."""
-        return None if self._layout.cluster is None else self._layout.labels[self._layout.cluster]
+        return None if self._layout.labels is None else self._layout.labels[self._layout.cluster]
 
     @in_float64
-    def cluster_log_likelihood(self, prevalence: Any, *, assay: Assay | None = None) -> Values:
+    def cluster_log_likelihood(
+        self, prevalence: ArrayLike, *, assay: Assay | None = None
+    ) -> Float[AnyArray, "... cluster"]:
         """The log-probability of each cluster's results at a given prevalence, for models of your own.
 
         The result has the axes of `prevalence`, then one entry a cluster, in the sorted order of the labels.
         """
         if self.batch_shape:
             raise InputError("cluster_log_likelihood takes one dataset. Use jax.vmap for a batch.")
-        prevalence = checks.probability("prevalence", prevalence)
+        points = checks.probability("prevalence", prevalence)
         tally = self._take(np.zeros(1, int))._cluster_tally(assay or Assay())
-        logs = _evaluate(tally, prevalence.ravel())
-        logs = namespace(logs).asarray(logs)[:, : self._clusters]
-        return logs.reshape(*prevalence.shape, self._clusters)
+        logs = _evaluate(tally, points.ravel())
+        return namespace(logs).asarray(logs)[:, : self._clusters].reshape(*points.shape, self._clusters)
 
     @abc.abstractmethod
     def _cluster_tally(self, assay: Assay) -> Tally:
         """A tally whose first units are the clusters, in order."""
 
     @property
-    def _results(self) -> Values:
+    def _results(self) -> Int[AnyArray, "*batch width"]:
         if self._codes is None:
             raise InputError(
                 f"These {type(self).__name__} describe a design and hold no results. Give some, or simulate."
@@ -207,8 +206,8 @@ class BlockData(Data):
     def _width(self) -> int:
         return self._layout.width
 
-    def _take(self, index: Values) -> Self:
-        def take(values: Values) -> Values:
+    def _take(self, index: Int[AnyArray, "..."]) -> Self:
+        def take(values: AnyArray) -> AnyArray:
             return namespace(values, index).asarray(values).reshape(math.prod(self.batch_shape), -1)[index]
 
         return jax.tree.map(take, self)
@@ -224,11 +223,11 @@ class BlockData(Data):
 
 
 @jax.jit
-def _evaluate(tally: Tally, prevalence: Values) -> Values:
+def _evaluate(tally: Tally, prevalence: Float[AnyArray, "node"]) -> Float[Array, "node unit"]:
     return restore_infinity(pick(tally, 0).log_probabilities(Risk.at(prevalence)))
 
 
-def flags(name: str, value: Any) -> Values:
+def flags(name: str, value: ArrayLike) -> Int[AnyArray, "..."]:
     """Results given as 0 and 1, or as booleans."""
     array = checks.numbers(name, value)
     checks.require((array == 0) | (array == 1), name, array, "must be 0 or 1")

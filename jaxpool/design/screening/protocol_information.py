@@ -90,11 +90,11 @@ def array_information(protocol: ArrayTesting, p: float, assay: Assay | None) -> 
     """Of the row and column counts."""
     sensitivity, specificity = protocol._accuracy(assay)
     rows, columns = (line_tables(side, sensitivity[-1:], specificity[-1:]) for side in protocol.shape)
-    rows = np.exp(with_master(rows, sensitivity[:1], specificity[:1]) if protocol.master else rows)[0]
+    rows = np.exp((with_master(rows, sensitivity[:1], specificity[:1]) if protocol.master else rows).log)[0]
     (covered, slope), (r, c) = _covered(p), protocol.shape
     true = np.exp(log_true_counts(covered, np.log1p([-p]), r, c)[0])
     score = slope[0, : r + 1, : c + 1] - (r * c - np.outer(np.arange(r + 1), np.arange(c + 1))) / (1 - p)
-    tables = [rows @ each @ np.exp(columns[0]).T for each in (true, true * score)]
+    tables = [rows @ each @ np.exp(columns.log[0]).T for each in (true, true * score)]
     chance, change = (np.append(x[:-1, :-1], x[-1, -1] * protocol.master) for x in tables)
     return float((change[chance > 0] ** 2 / chance[chance > 0]).sum())
 

@@ -19,7 +19,7 @@ from jaxpool.core.trees import count_by
 from jaxpool.errors import InputError
 from jaxpool.protocols.arrays.data import Arrays
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.blocks import log_of, log_sum
+from jaxpool.protocols.chances import log_of, log_sum
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.retests.data import Retests
 
@@ -63,7 +63,7 @@ def _arrays(data: Arrays, assay: Assay, seed: list[int], replicates: int | None)
     rows, columns, kind = layout.tables(assay)
     kinds, which = np.unique(kind[used] * layout.codes + data._results[used], return_inverse=True)
     kind, code = np.divmod(kinds, layout.codes)
-    given = rows[kind, code // (c + 2)][:, :, None] + columns[kind, code % (c + 2)][:, None, :]
+    given = rows.log[kind, code // (c + 2)][:, :, None] + columns.log[kind, code % (c + 2)][:, None, :]
 
     def log_likelihood(grid: Float[HostArray, "prevalence"]) -> Float[HostArray, "prevalence"]:
         seen = np.zeros((len(grid), (r + 1) * (c + 1)))
@@ -76,7 +76,7 @@ def _arrays(data: Arrays, assay: Assay, seed: list[int], replicates: int | None)
         logs = np.stack([log_sum(given.reshape(len(kinds), -1) + times, 1) for times in log_of(seen)])
         return _total(logs, np.bincount(which, np.asarray(data.count)[used]))
 
-    return Curve(log_likelihood, data.count.sum() * r * c)
+    return Curve(log_likelihood, float(data.count.sum()) * r * c)
 
 
 @curve_for.register
@@ -106,7 +106,7 @@ def _retests(data: Retests, assay: Assay, seed: list[int], replicates: int | Non
 
     The expected positives less N p is the slope of the log-likelihood in the logit, which is then integrated.
     """
-    record, evidence = data._layout, data._take(np.zeros(1, int))._evidence(assay)[0]
+    record, evidence = data._layout, data._take(np.zeros(1, int))._evidence(assay).log[0]
     holders = record.contents.T.tocsr()[record.cell]
     degree, individuals = np.diff(holders.indptr), len(record.cell)
     sites = np.full((individuals, degree.max()), record.sites)  # a spare site, with no tests

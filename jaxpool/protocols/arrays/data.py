@@ -1,14 +1,13 @@
 """Arrays whose rows and columns are each pooled and tested."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray
-from jaxpool.core.trees import Values, is_traced, namespace
+from jaxpool.core.trees import is_traced, namespace
 from jaxpool.errors import InputError
 from jaxpool.protocols.arrays.layout import ArrayLayout, check_shape
 from jaxpool.protocols.arrays.tally import ArraySampler
@@ -42,14 +41,14 @@ class Arrays(BlockData):
 
     def __init__(
         self,
-        shape: Any,
-        positive_rows: Any = None,
-        positive_columns: Any = None,
-        count: Any = 1,
+        shape: ArrayLike,
+        positive_rows: ArrayLike | None = None,
+        positive_columns: ArrayLike | None = None,
+        count: ArrayLike = 1,
         *,
-        master: Any = None,
+        master: ArrayLike | None = None,
         master_assay: Assay | None = None,
-        cluster: Any = None,
+        cluster: ArrayLike | None = None,
     ):
         shape = check_shape(shape)
         if (positive_rows is None) != (positive_columns is None):
@@ -57,22 +56,23 @@ class Arrays(BlockData):
         design = positive_rows is None
         if design and master is False:
             master = None
-        count = checks.between("count", count, 0, np.inf)
-        codes = _encode(shape, 0 if design else positive_rows, 0 if design else positive_columns, master)
+        counts = checks.between("count", count, 0, np.inf)
+        rows, columns = (0 if lines is None else lines for lines in (positive_rows, positive_columns))
+        codes = _encode(shape, rows, columns, master)
         labels = () if cluster is None else np.shape(cluster)[-1:]
-        full = checks.common_shape(results=codes.shape, count=count.shape, cluster=labels) or (1,)
+        full = checks.common_shape(results=codes.shape, count=counts.shape, cluster=labels) or (1,)
         if full[-1] == 0:
             raise InputError("Arrays needs at least one array.")
-        count = namespace(count).broadcast_to(
-            count, full if count.ndim > 1 or is_traced(count) else full[-1:]
+        counts = namespace(counts).broadcast_to(
+            counts, full if counts.ndim > 1 or is_traced(counts) else full[-1:]
         )
         accuracy = _master_accuracy(master, master_assay)
-        self._layout = ArrayLayout(shape, count, master is not None, accuracy, cluster)
-        self._extra = count if self._layout.count is None else None
+        self._layout = ArrayLayout(shape, counts, master is not None, accuracy, cluster)
+        self._extra = counts if self._layout.count is None else None
         self._codes = None if design else namespace(codes).broadcast_to(codes, full)
 
     @classmethod
-    def from_tally(cls, tally: Any) -> "Arrays":
+    def from_tally(cls, tally: ArrayLike) -> "Arrays":
         """From the matrix whose entry (i, j) counts the arrays with i positive rows and j positive columns.
 
         Its shape is one more than the arrays' each way. Leading axes are a batch of datasets.
@@ -80,11 +80,11 @@ class Arrays(BlockData):
         >>> Arrays.from_tally([[53, 7, 0], [7, 25, 3], [0, 3, 2]])
         Arrays(2 x 2, 100 arrays)
         """
-        tally = checks.between("tally", tally, 0, np.inf)
-        if tally.ndim < 2 or min(tally.shape[-2:]) < 2:
-            raise InputError(f"tally must be a matrix of at least 2 x 2, but has shape {tally.shape}.")
-        rows, columns = np.indices(tally.shape[-2:]).reshape(2, -1)
-        return cls((rows[-1], columns[-1]), rows, columns, tally.reshape(*tally.shape[:-2], len(rows)))
+        counts = checks.between("tally", tally, 0, np.inf)
+        if counts.ndim < 2 or min(counts.shape[-2:]) < 2:
+            raise InputError(f"tally must be a matrix of at least 2 x 2, but has shape {counts.shape}.")
+        rows, columns = np.indices(counts.shape[-2:]).reshape(2, -1)
+        return cls((rows[-1], columns[-1]), rows, columns, counts.reshape(*counts.shape[:-2], len(rows)))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,22 +92,22 @@ class Arrays(BlockData):
         return self._layout.shape
 
     @property
-    def count(self) -> Values:
+    def count(self) -> Float[AnyArray, "... entry"]:
         """Arrays in each entry."""
-        return self._layout.count if self._extra is None else self._extra
+        return np.asarray(self._layout.count) if self._extra is None else self._extra
 
     @property
-    def positive_rows(self) -> Values:
+    def positive_rows(self) -> Int[AnyArray, "*batch entry"]:
         """Rows that tested positive."""
         return self._results // (self.shape[1] + 2) * self._opened
 
     @property
-    def positive_columns(self) -> Values:
+    def positive_columns(self) -> Int[AnyArray, "*batch entry"]:
         """Columns that tested positive."""
         return self._results % (self.shape[1] + 2) * self._opened
 
     @property
-    def master(self) -> Values:
+    def master(self) -> Int[AnyArray, "*batch entry"] | None:
         """The result of each master pool, or None."""
         return self._opened.astype(int) if self._layout.master else None
 
@@ -121,22 +121,22 @@ class Arrays(BlockData):
         return self._describe("{} x {}".format(*self.shape), *master, size)
 
     @property
-    def _opened(self) -> Values:
+    def _opened(self) -> Bool[AnyArray, "*batch entry"]:
         return self._results < self._layout.codes - 1
 
     @property
-    def _counts(self) -> Values:
+    def _counts(self) -> Float[AnyArray, "dataset entry"]:
         return self.count.reshape(-1, self._width)
 
     @property
     def _clusters(self) -> int:
-        return self._layout.singly[0].width if self._layout.cluster is None else len(self._layout.labels)
+        return self._layout.singly[0].width if self._layout.labels is None else len(self._layout.labels)
 
     @property
     def _capacity(self) -> int:
         return self._layout.capacity
 
-    def _empty(self) -> Values:
+    def _empty(self) -> Bool[AnyArray, ""]:
         return self.count.sum() == 0
 
     def _design_only(self) -> "Arrays":
@@ -195,25 +195,29 @@ class Arrays(BlockData):
     def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
         return namespace(results).isin(results, self._layout.possible()).all(-1)
 
-    def _with_results(self, results: Values) -> "Arrays":
+    def _with_results(self, results: Int[AnyArray, "*batch array"]) -> "Arrays":
         return self._from(self._layout.singly[0], results)
 
 
-def _encode(shape: tuple[int, int], rows: Any, columns: Any, master: Any) -> Values:
-    rows, columns = checks.counts("positive_rows", rows), checks.counts("positive_columns", columns)
+def _encode(
+    shape: tuple[int, int], rows: ArrayLike, columns: ArrayLike, master: ArrayLike | None
+) -> Int[AnyArray, "..."]:
+    seen = {
+        "positive_rows": checks.counts("positive_rows", rows),
+        "positive_columns": checks.counts("positive_columns", columns),
+    }
     opened = flags("master", 1 if master is None else master)
-    full = checks.common_shape(positive_rows=rows.shape, positive_columns=columns.shape, master=opened.shape)
-    xp = namespace(rows, columns, opened)
-    rows, columns, opened = (xp.broadcast_to(x, full) for x in (rows, columns, opened))
-    for name, seen, lines in zip(("positive_rows", "positive_columns"), (rows, columns), shape, strict=True):
-        checks.require(seen <= lines, name, seen, f"cannot exceed {lines} in arrays of shape {shape}")
-        checks.require((opened > 0) | (seen == 0), name, seen, "must be 0 after a negative master pool")
-    return xp.where(opened > 0, rows * (shape[1] + 2) + columns, (shape[0] + 2) * (shape[1] + 2) - 1).astype(
-        int
-    )
+    full = checks.common_shape(**{name: x.shape for name, x in seen.items()}, master=opened.shape)
+    xp = namespace(seen, opened)
+    across, down, opened = (xp.broadcast_to(x, full) for x in (*seen.values(), opened))
+    for name, found, lines in zip(seen, (across, down), shape, strict=True):
+        checks.require(found <= lines, name, found, f"cannot exceed {lines} in arrays of shape {shape}")
+        checks.require((opened > 0) | (found == 0), name, found, "must be 0 after a negative master pool")
+    stride = shape[1] + 2
+    return xp.where(opened > 0, across * stride + down, (shape[0] + 2) * stride - 1).astype(int)
 
 
-def _master_accuracy(master: Any, assay: Any) -> tuple[float, float] | None:
+def _master_accuracy(master: ArrayLike | None, assay: Assay | None) -> tuple[float, float] | None:
     if assay is None:
         return None
     if master is None:

@@ -1,26 +1,39 @@
 """Any record of tests and their members."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
-from jaxpool.core.arrays import AnyArray
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, is_traced, namespace, sum_by
+from jaxpool.core.trees import is_traced, namespace, sum_by
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Outcomes, Tally
 from jaxpool.protocols.blocks import ACCURACY_ADVICE, BlockData, flags
+from jaxpool.protocols.chances import Chances
 from jaxpool.protocols.retests import nesting
 from jaxpool.protocols.retests import outcomes as retest_outcomes
 from jaxpool.protocols.retests import tally as retest_tally
 from jaxpool.protocols.retests.outcomes import RetestSampler
-from jaxpool.protocols.retests.record import Record
+from jaxpool.protocols.retests.record import Members, Record
 from jaxpool.protocols.retests.tally import NOT_RUN
+
+
+class _Model(Protocol):
+    """A model, which lies in a later layer."""
+
+    def _check(self, data: "Retests") -> object: ...
+
+    def log_likelihood(
+        self, params: Mapping[str, ArrayLike], data: "Retests"
+    ) -> Float[AnyArray, "*batch"]: ...
 
 
 class Retests(BlockData):
@@ -43,41 +56,50 @@ class Retests(BlockData):
 
     _layout: Record
 
-    def __init__(self, members: Any, result: Any = None, *, tested: Any = None, cluster: Any = None):
+    def __init__(
+        self,
+        members: Members,
+        result: ArrayLike | None = None,
+        *,
+        tested: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ):
         self._layout, self._codes, self._extra = Record(members, cluster), None, None
         if result is None:
             if tested is not None:
                 raise InputError("tested goes with results. Give result= too.")
             return
-        result, tested = flags("result", result), flags("tested", 1 if tested is None else tested)
-        if result.shape[-1:] not in ((), (self._width,)):
-            raise InputError(f"There are {self._width} tests, but result has shape {result.shape}.")
-        shape = checks.common_shape(members=(self._width,), result=result.shape, tested=tested.shape)
-        xp = namespace(result, tested)
-        self._codes = xp.where(xp.broadcast_to(tested, shape), xp.broadcast_to(result, shape), NOT_RUN)
+        results, run = flags("result", result), flags("tested", 1 if tested is None else tested)
+        if results.shape[-1:] not in ((), (self._width,)):
+            raise InputError(f"There are {self._width} tests, but result has shape {results.shape}.")
+        shape = checks.common_shape(members=(self._width,), result=results.shape, tested=run.shape)
+        xp = namespace(results, run)
+        self._codes = xp.where(xp.broadcast_to(run, shape), xp.broadcast_to(results, shape), NOT_RUN)
 
     @property
-    def members(self) -> list[list[Any]]:
+    def members(self) -> list[list[Hashable]]:
         """The ids in each test."""
         return [[self._layout.ids[member] for member in test] for test in self._layout.tests]
 
     @property
-    def individuals(self) -> list[Any]:
+    def individuals(self) -> list[Hashable]:
         """The distinct ids: sorted, or in order of appearance if they cannot be compared."""
         return list(self._layout.ids)
 
     @property
-    def result(self) -> Values:
+    def result(self) -> Int[AnyArray, "*batch test"]:
         """1 for each positive test, and 0 for one that was negative or not run."""
         return (self._results == 1).astype(int)
 
     @property
-    def tested(self) -> Values:
+    def tested(self) -> Bool[AnyArray, "*batch test"]:
         """Whether each test was run."""
         return self._results != NOT_RUN
 
     @in_float64
-    def probability_positive(self, model: Any, params: Any) -> Values:
+    def probability_positive(
+        self, model: _Model, params: Mapping[str, ArrayLike]
+    ) -> Float[AnyArray, "*batch individual"]:
         """Each individual's probability of being positive given all results, in the order of `individuals`.
 
         Under `Clustered`, the results of the rest of the cluster count too. The axes of `params` broadcast
@@ -94,7 +116,7 @@ class Retests(BlockData):
         shape = checks.common_shape(params=vector.shape[:-1], results=self.batch_shape)
         codes = namespace(self._results).broadcast_to(self._results, (*shape, self._width))
 
-        def log_likelihood(tilt: Values) -> Values:
+        def log_likelihood(tilt: Array) -> AnyArray:
             return model.log_likelihood(params, self._from(record, codes, tilt))
 
         value, pull_back = jax.vjp(log_likelihood, jnp.zeros((*shape, record.cells)))
@@ -104,7 +126,7 @@ class Retests(BlockData):
         return xp.where(xp.asarray(value)[..., None] > -np.inf, chance, np.nan)
 
     @in_float64
-    def counting_estimate(self) -> Values:
+    def counting_estimate(self) -> Float[AnyArray, "*batch"]:
         """Prevalence by counting one positive for each positive last-stage pool (Martins et al.).
 
         A pool is in its last stage if no part of it was tested, and its last result counts. The estimate is
@@ -135,8 +157,8 @@ class Retests(BlockData):
     def _capacity(self) -> int:
         return self._layout.capacity
 
-    def _empty(self) -> Values:
-        return ~self.tested.any()
+    def _empty(self) -> Bool[AnyArray, ""]:
+        return namespace(self).asarray(~self.tested.any())
 
     def _design_only(self) -> "Retests":
         codes = None if self._codes is None else np.broadcast_to(NOT_RUN, self._codes.shape)
@@ -172,7 +194,7 @@ class Retests(BlockData):
             self._layout, self._evidence(assay), self._layout.block_cluster, self._extra
         )
 
-    def _evidence(self, assay: Assay) -> Values:
+    def _evidence(self, assay: Assay) -> Chances:
         return retest_tally.evidence_of(self._layout, self._results, assay)
 
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
@@ -189,5 +211,5 @@ class Retests(BlockData):
         results, followed, own = namespace(results, self).broadcast_arrays(results, followed, self._codes)
         return ((results == followed) | (results == own)).all(-1)
 
-    def _with_results(self, results: Values) -> "Retests":
+    def _with_results(self, results: Int[AnyArray, "*batch test"]) -> "Retests":
         return self._from(self._layout, results)

@@ -1,6 +1,6 @@
 """Nested pools: one pass from the smallest pools up, in time linear in the tests.
 
-Each part of a block carries two log-probabilities: that of its results with no positive in it (clean), and
+Each part of a block carries two probabilities: that of its results with no positive in it (clean), and
 with at least one (infected). Two parts join by sums of positive terms.
 """
 
@@ -11,11 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
-from jaxpool.core.logs import LOG_ZERO
-from jaxpool.core.trees import Values, pytree
+from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.trees import pytree
 from jaxpool.errors import InputError
-from jaxpool.protocols.blocks import log_sum
+from jaxpool.protocols.blocks import pad_to
+from jaxpool.protocols.chances import Chances, floored
 from jaxpool.protocols.retests.record import Group, Pattern, Record
 
 
@@ -36,10 +38,10 @@ def parents(pattern: Pattern) -> tuple[int, ...] | None:
 class Joins(NamedTuple):
     """Join number k makes part `cells + k`. The last one is the whole block."""
 
-    left: Values
-    right: Values
-    site: Values  # the pool that the join completes, or -1
-    level: Values
+    left: Int[HostArray, "join"]
+    right: Int[HostArray, "join"]
+    site: Int[HostArray, "join"]  # the pool that the join completes, or -1
+    level: Int[HostArray, "join"]
 
 
 @functools.lru_cache(4096)
@@ -65,11 +67,11 @@ def _joins(pattern: Pattern) -> Joins:
 class Forest:
     """The joins of many blocks, in waves that each depend on earlier ones only."""
 
-    cells: Values  # the sites that are the first parts
-    left: Values  # (waves, joins)
-    right: Values
-    site: Values
-    roots: Values
+    cells: Int[AnyArray, "cell"]  # the sites that are the first parts
+    left: Int[AnyArray, "wave join"]
+    right: Int[AnyArray, "wave join"]
+    site: Int[AnyArray, "wave join"]
+    roots: Int[AnyArray, "block"]
 
     @classmethod
     def of(cls, groups: list[Group]) -> "Forest":
@@ -98,26 +100,30 @@ class Forest:
     def cost(self) -> int:
         return 2 * (self.cells.shape[-1] + self.left.shape[-2] * self.left.shape[-1])
 
-    def log_probabilities(self, cells: Values, evidence: Values) -> Values:
-        """From the cells' log-probabilities and the sites' tests, each when clean and when infected."""
+    def chances(self, cells: Chances, evidence: Chances) -> Chances:
+        """With axes (node, block), from those of `Summed.given`."""
         waves, width = self.left.shape
-        evidence = jnp.pad(evidence, ((0, 1), (0, 0)))  # site -1 has no tests
+        evidence = evidence.map(lambda leaf: pad_to(leaf, len(leaf) + 1, 0))  # site -1 has no tests
 
-        def join(parts: Values, wave: tuple[Values, ...]) -> tuple[Values, None]:
+        def join(parts: Chances, wave: tuple[AnyArray, ...]) -> tuple[Chances, None]:
             start, left, right, site = wave
             a, b = parts[left], parts[right]
-            infected = log_sum(jnp.stack([a[:, 1] + b[:, 0], a[:, 0] + b[:, 1], a[:, 1] + b[:, 1]]), 0)
-            joined = jnp.stack([a[:, 0] + b[:, 0], infected], axis=1) + evidence[site][:, :, None]
-            return jax.lax.dynamic_update_slice_in_dim(parts, jnp.maximum(joined, LOG_ZERO), start, 0), None
+            infected = Chances.stack([a[:, 1] * b[:, 0], a[:, 0] * b[:, 1], a[:, 1] * b[:, 1]]).sum(0)
+            joined = Chances.stack([a[:, 0] * b[:, 0], infected], 1) * evidence[site][:, :, None]
+            return Chances.combine(
+                lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, floored(new), start, 0),
+                parts,
+                joined,
+            ), None
 
-        parts = jnp.pad(cells[self.cells], ((0, waves * width), (0, 0), (0, 0)))
+        parts = cells[self.cells].map(lambda leaf: pad_to(leaf, len(leaf) + waves * width, 0))
         if waves:
             starts = len(self.cells) + width * np.arange(waves)
             parts = jax.lax.scan(join, parts, (starts, self.left, self.right, self.site))[0]
-        return log_sum(parts[self.roots], 1).T
+        return parts[self.roots].sum(1).map(jnp.transpose)
 
 
-def _schedule(level: Values) -> tuple[Values, tuple[int, int]]:
+def _schedule(level: Int[HostArray, "join"]) -> tuple[Int[HostArray, "join"], tuple[int, int]]:
     """A slot for each join in waves of one width. At most half the slots are idle."""
     number = np.bincount(level, minlength=2)
     width = max(1, len(level) // (len(number) - 1))
@@ -130,7 +136,7 @@ def _schedule(level: Values) -> tuple[Values, tuple[int, int]]:
     return slot, (int(waves.sum()), width)
 
 
-def superseded(record: Record) -> tuple[Values, Values]:
+def superseded(record: Record) -> tuple[Int[HostArray, "pair"], Int[HostArray, "pair"]]:
     """Pairs of tests in which the second repeats the first, or tests a part of it."""
     parent = np.full(record.sites, -1)
     for pattern, blocks, sites in record.groups:

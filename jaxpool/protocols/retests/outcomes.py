@@ -1,26 +1,27 @@
 """New results for a record of tests, and the list of all that it can give."""
 
 from collections import Counter, defaultdict
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int, Key
 
 from jaxpool.assay import Assay
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, static
+from jaxpool.core.trees import is_traced, namespace, pytree, static
 from jaxpool.protocols.base import Outcomes, Tally
 from jaxpool.protocols.blocks import BlockTally
 from jaxpool.protocols.pools.layout import MOST_OUTCOMES
 from jaxpool.protocols.retests import tally as retest_tally
-from jaxpool.protocols.retests.record import Record
+from jaxpool.protocols.retests.record import Record, Rule
 from jaxpool.protocols.retests.tally import NOT_RUN
 
 _MOST_DESIGNS = 32  # each is compiled separately
 
 
-def follow(scheme: Any, positive: Values) -> Values:
+def follow(scheme: Rule | None, positive: Bool[AnyArray, "*batch test"]) -> Int[AnyArray, "*batch test"]:
     """What is recorded, given the result that every test would have if it were run."""
     if scheme is None:
         return positive.astype(int)
@@ -30,33 +31,43 @@ def follow(scheme: Any, positive: Values) -> Values:
 
 @pytree
 class RetestSampler:
-    size: Values  # of each cell
-    cluster: Values
-    holder: Values  # a site, for each pair of a site and a cell in it
-    held: Values
-    site: Values  # of each test
-    sensitivity: Values
-    specificity: Values
+    size: Int[AnyArray, "cell"]  # of each cell
+    cluster: Int[AnyArray, "cell"]
+    holder: Int[AnyArray, "pair"]  # a site, for each pair of a site and a cell in it
+    held: Int[AnyArray, "pair"]
+    site: Int[AnyArray, "test"]  # of each test
+    sensitivity: Float[AnyArray, "test"]
+    specificity: Float[AnyArray, "test"]
     sites: int = static()
-    scheme: Any = static()
+    scheme: Rule | None = static()
 
     @classmethod
     def of(cls, record: Record, assay: Assay) -> "RetestSampler":
         cluster = record.block_cluster[record.block[: record.cells]]
-        leaves = record.cell_size, cluster, *record.contents.nonzero(), record.site, *record.accuracy(assay)
-        fields: list[Any] = [*(x[None] for x in leaves), record.sites, record.scheme]
-        return cls(*fields)
+        (holder, held), (sensitivity, specificity) = record.contents.nonzero(), record.accuracy(assay)
+        one = cls(
+            record.cell_size,
+            cluster,
+            holder,
+            held,
+            record.site,
+            sensitivity,
+            specificity,
+            record.sites,
+            record.scheme,
+        )
+        return jax.tree.map(lambda leaf: leaf[None], one)
 
     @property
     def cost(self) -> int:
         return self.held.shape[-1] + self.site.shape[-1]
 
-    def draw(self, key: Values, prevalence: Values) -> Values:
+    def draw(self, key: Key[Array, ""], prevalence: Float[Array, "cluster"]) -> Int[Array, "test"]:
         noise = jax.random.uniform(key, (len(self.size) + len(self.site),))
         cells = noise[: len(self.size)] < -jnp.expm1(self.size * jnp.log1p(-prevalence[self.cluster]))
         infected = jnp.zeros(self.sites, bool).at[self.holder].max(cells[self.held])
         chance = jnp.where(infected[self.site], self.sensitivity, 1 - self.specificity)
-        return follow(self.scheme, noise[len(self.size) :] < chance)
+        return jnp.asarray(follow(self.scheme, noise[len(self.size) :] < chance))
 
 
 @pytree
@@ -64,26 +75,26 @@ class ListedTally(Tally):
     """Each tally is a batch of one-unit datasets: the results of one design."""
 
     tallies: tuple[BlockTally, ...]
-    size: Values
-    weight: Values
-    constant: Values
+    size: Float[AnyArray, "unit"]
+    weight: Float[AnyArray, "unit"]
+    constant: Float[AnyArray, ""]
 
     @property
     def cost(self) -> int:
         return self.weight.shape[-1] * max(tally.cost for tally in self.tallies)
 
-    def log_probabilities(self, risk: Risk) -> Values:
-        def evaluate(tally: BlockTally) -> Values:
+    def log_probabilities(self, risk: Risk) -> Float[Array, "node unit"]:
+        def evaluate(tally: BlockTally) -> Array:
             axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tally)
             tally = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tally)
             return jax.vmap(lambda one: one.log_probabilities(risk) @ one.weight, (axes,), 1)(tally)
 
         return jnp.concatenate([evaluate(tally) for tally in self.tallies], axis=1)
 
-    def individuals(self) -> Values:
-        return self.size
+    def individuals(self) -> Float[Array, "unit"]:
+        return jnp.asarray(self.size)
 
-    def replicated(self) -> Values:
+    def replicated(self) -> Bool[Array, ""]:
         return jnp.asarray(True)
 
 
@@ -112,21 +123,23 @@ def outcomes(record: Record, assay: Assay, *, by_cluster: bool) -> Outcomes | No
     return Outcomes(ListedTally(tuple(tallies), size_of, weight, np.zeros(1)), 0 * weight)
 
 
-def _designs(record: Record, unit: Values, assay: Assay) -> list[tuple[Values, int]]:
+def _designs(
+    record: Record, unit: Int[HostArray, "test"], assay: Assay
+) -> list[tuple[Int[HostArray, "_"], int]]:
     """The tests of one unit of each design, and how many units have it."""
     accuracy = record.accuracy(assay)
     if not is_traced(accuracy):
         kind = np.unique(np.stack(accuracy, axis=1), axis=0, return_inverse=True)[1].ravel()
-    elif assay._uniform or np.broadcast_shapes(assay.sensitivity.shape, assay.specificity.shape) == (
-        record.sources,
-    ):
-        kind = np.zeros(record.width, int) if assay._uniform else record.source
+    elif assay._uniform:
+        kind = np.zeros(record.width, int)
+    elif record.source is not None and max(assay.sensitivity.size, assay.specificity.size) == record.sources:
+        kind = record.source
     else:
         kind = np.arange(record.width)
     tests_of = defaultdict(list)
     for test, number in enumerate(unit.tolist()):
         tests_of[number].append(test)
-    example, units = {}, Counter[Any]()
+    example, units = {}, Counter[tuple[tuple[int, ...], ...]]()
     for tests in tests_of.values():
         local: dict[int, int] = {}
         key = tuple(
@@ -137,8 +150,8 @@ def _designs(record: Record, unit: Values, assay: Assay) -> list[tuple[Values, i
     return [(np.array(example[key]), number) for key, number in units.items()]
 
 
-def _all_results(scheme: Any, tests: int) -> Values:
+def _all_results(scheme: Rule | None, tests: int) -> Int[HostArray, "outcome test"]:
     powers = 1 << np.arange(tests)
-    codes = follow(scheme, np.arange(2**tests)[:, None] & powers > 0)
+    codes = np.asarray(follow(scheme, np.arange(2**tests)[:, None] & powers > 0))
     # Keep the one list of each kind in which every test that was not run would have been negative.
     return codes[(codes == 1) @ powers == np.arange(2**tests)]

@@ -8,10 +8,13 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.logs import LOG_ZERO, Risk
-from jaxpool.core.trees import Values, pytree, round_up
-from jaxpool.protocols.blocks import floored, log_sum, pad_to
+from jaxpool.core.trees import pytree, round_up
+from jaxpool.protocols.blocks import pad_to
+from jaxpool.protocols.chances import Chances, floored
 from jaxpool.protocols.retests import trellis
 from jaxpool.protocols.retests.record import Pattern
 
@@ -21,14 +24,16 @@ _ELEMENTS = 2**20
 
 @pytree
 class Polynomials:
-    log_weights: Values  # (blocks, S)
-    size: Values
+    log_weights: Float[AnyArray, "block positives"]
+    size: Float[AnyArray, "block"]
 
     @classmethod
-    def of(cls, log_weights: Values, size: Values) -> "Polynomials":
+    def of(
+        cls, log_weights: Float[HostArray, "dataset block positives"], size: Int[HostArray, "block"]
+    ) -> "Polynomials":
         """Padded with empty blocks, whose probability is 1."""
         blocks = round_up(len(size), 32)
-        padded = pad_to(log_weights, blocks, 1, LOG_ZERO)
+        padded = np.asarray(pad_to(log_weights, blocks, 1, LOG_ZERO))
         padded[:, len(size) :, 0] = 0
         return cls(padded, pad_to(size * 1.0, blocks)[None])
 
@@ -36,15 +41,17 @@ class Polynomials:
     def cost(self) -> int:
         return math.prod(self.log_weights.shape[-2:])
 
-    def log_probabilities(self, risk: Risk) -> Values:
+    def chances(self, risk: Risk) -> Chances:
         positives = np.arange(self.log_weights.shape[1] * 1.0)[None, None, :]
         negatives = jnp.maximum(self.size[None, :, None] - positives, 0)
         kernels = risk.log_positive[:, None, None] * positives + risk.log_negative[:, None, None] * negatives
-        return log_sum(self.log_weights[None] + kernels, 2)
+        return Chances(self.log_weights[None] + kernels).sum(2)
 
 
-def log_weights(pattern: Pattern, evidence: Values) -> Values | None:
-    """From `evidence` with axes (block, site, clean or infected). None if floats cannot hold them."""
+def log_weights(
+    pattern: Pattern, evidence: Float[HostArray, "block site 2"]
+) -> Float[HostArray, "block positives"] | None:
+    """The last axis of `evidence` is clean or infected. None if floats cannot hold them."""
     steps = trellis.plan(pattern)
     if steps is None:
         return None
@@ -56,14 +63,15 @@ def log_weights(pattern: Pattern, evidence: Values) -> Values | None:
             with np.errstate(under="raise", divide="ignore"):
                 factors = np.exp(np.where(relative < LOG_ZERO / 2, -np.inf, relative).astype(dtype))
                 sums = [_sum(pattern, steps, factors[i : i + chunk].T) for i in range(0, len(factors), chunk)]
-                return floored(np.log(np.hstack(sums).T).astype(float) + scale.sum(1)[:, None])
+                return np.asarray(floored(np.log(np.hstack(sums).T).astype(float) + scale.sum(1)[:, None]))
         except FloatingPointError:
             continue
     return None
 
 
-def _sum(pattern: Pattern, steps: tuple[trellis.Step, ...], factors: Values) -> Values:
-    """The weights with axes (S, block), from factors with axes (clean or infected, site, block)."""
+def _sum(
+    pattern: Pattern, steps: tuple[trellis.Step, ...], factors: Shaped[HostArray, "2 site block"]
+) -> Shaped[HostArray, "positives block"]:
     weights = np.ones((1, 1, factors.shape[2]), factors.dtype)
     for site, source, target, infected in steps:
         size = pattern.sizes[site] if site < len(pattern.sizes) else 0
@@ -77,7 +85,11 @@ def _sum(pattern: Pattern, steps: tuple[trellis.Step, ...], factors: Values) -> 
     return weights[0]
 
 
-def _gather(weights: Values, source: Values, target: Values) -> tuple[Values, Values]:
+def _gather(
+    weights: Shaped[HostArray, "state positives block"],
+    source: Int[HostArray, "transition"],
+    target: Int[HostArray, "transition"],
+) -> tuple[Int[HostArray, "reached"], Shaped[HostArray, "reached positives block"]]:
     """The distinct targets, and the sum of the sources of each."""
     repeat = np.append(False, target[1:] == target[:-1])[: len(target)]
     sums, place = weights[source[~repeat]], np.cumsum(~repeat) - 1

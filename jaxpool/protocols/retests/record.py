@@ -7,14 +7,34 @@ cells. A *block* is a set of cells that tests connect, and blocks with the same 
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Int
+from numpy.typing import ArrayLike
 
-from jaxpool.core.trees import Values, is_traced
+from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.protocols.blocks import Layout
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Members: TypeAlias = Iterable[Iterable[Hashable]]  # the ids in each test
+T = TypeVar("T")
+
+
+class Rule(Protocol):
+    """What a record needs of the protocol that it follows."""
+
+    @property
+    def _members(self) -> list[tuple[int, Int[HostArray, "_"]]]:
+        """The stage and the members of every test that might be run."""
+
+    def _run(self, positive: Bool[AnyArray, "run test"]) -> Bool[AnyArray, "run test"]:
+        """Which tests are run, given the result that each would have."""
 
 
 class Pattern(NamedTuple):
@@ -28,8 +48,8 @@ class Pattern(NamedTuple):
 
 class Group(NamedTuple):
     pattern: Pattern
-    blocks: Values
-    sites: Values  # (blocks, the pattern's cells and then its pools)
+    blocks: Int[HostArray, "block"]
+    sites: Int[HostArray, "block site"]  # the pattern's cells and then its pools
 
 
 class Record(Layout):
@@ -37,7 +57,7 @@ class Record(Layout):
 
     things = "tests"
 
-    def __init__(self, members: Any, cluster: Any = None, scheme: Any = None):
+    def __init__(self, members: Members, cluster: ArrayLike | None = None, scheme: Rule | None = None):
         self.ids, self.members = _encode_members(members)
         self.width, self.scheme = self.members.shape[0], scheme
         self.label(cluster)
@@ -45,7 +65,7 @@ class Record(Layout):
         self._find_blocks()
         self._find_clusters()
 
-    def _fields(self) -> tuple[Any, ...]:
+    def _fields(self) -> tuple[object, ...]:
         return self.members.indices, self.members.indptr, tuple(self.ids), self.scheme
 
     @functools.cached_property
@@ -85,12 +105,13 @@ class Record(Layout):
     def _find_clusters(self) -> None:
         self.block_cluster = np.arange(self.blocks) if self.cluster is None else self.cluster[self.first_test]
         self.test_cluster = self.block_cluster[self.block[self.site]]
-        for test in () if self.cluster is None else np.flatnonzero(self.test_cluster != self.cluster)[:1]:
+        if self.cluster is not None and self.labels is not None and (self.test_cluster != self.cluster).any():
+            test = np.argmax(self.test_cluster != self.cluster)
             other = self.first_test[self.block[self.site[test]]]
             raise InputError(
                 f"Tests {other} and {test} are linked by their members, but lie in clusters "
-                f"{self.labels[self.cluster[other]]} and {self.labels[self.cluster[test]]}. An individual "
-                "belongs to one cluster, and ids must differ between clusters."
+                f"{self.labels[self.test_cluster[other]]} and {self.labels[self.cluster[test]]}. An "
+                "individual belongs to one cluster, and ids must differ between clusters."
             )
         size = np.bincount(self.block_cluster, self.block_size)
         self.clusters, self.capacity = len(size), int(size.max())
@@ -121,20 +142,22 @@ class Record(Layout):
         return groups
 
 
-def incidence(columns: Values, lengths: Values) -> Any:
+def incidence(columns: Int[HostArray, "entry"], lengths: Int[HostArray, "row"]) -> "csr_array":
     """A sparse matrix of ones, from the columns of each row in turn."""
     from scipy.sparse import csr_array
 
     return csr_array((np.ones(len(columns)), columns, np.append(0, np.cumsum(lengths))))
 
 
-def _keys(values: Values, starts: Values) -> list[bytes]:
+def _keys(values: Int[HostArray, "entry"], starts: Int[HostArray, "start"]) -> list[bytes]:
     """Runs of numbers as bytes, which sort as the runs do and give the garbage collector no work."""
     whole = values.astype(">i4").tobytes()
     return [whole[start:end] for start, end in itertools.pairwise((4 * starts.astype(int)).tolist())]
 
 
-def _number(keys: list[Any], distinct: list[Any]) -> tuple[Values, Values]:
+def _number(
+    keys: Sequence[T], distinct: Sequence[T]
+) -> tuple[Int[HostArray, "key"], Int[HostArray, "distinct"]]:
     """Each key's position among the distinct ones, and a key for each of those."""
     position = dict(zip(distinct, itertools.count()))
     number = np.fromiter(map(position.__getitem__, keys), int, len(keys))
@@ -143,9 +166,9 @@ def _number(keys: list[Any], distinct: list[Any]) -> tuple[Values, Values]:
     return number, example
 
 
-def _encode_members(members: Any) -> tuple[list[Any], Any]:
+def _encode_members(members: Members) -> tuple[list[Hashable], "csr_array"]:
     """The distinct ids, sorted if they can be, and the matrix of tests by individuals."""
-    flat: list[Any] = []
+    flat: list[Hashable] = []
     lengths = []
     for t, given in enumerate(_as_list("members", members)):
         test = given if type(given) is list else _as_list(f"members[{t}]", given)
@@ -161,11 +184,11 @@ def _encode_members(members: Any) -> tuple[list[Any], Any]:
             t = int(np.searchsorted(np.cumsum(lengths), place, "right"))
             raise InputError(f"Test {t} has a missing member id, {member!r}.")
     with contextlib.suppress(TypeError):
-        ids = sorted(ids)
-    return ids, incidence(_number(flat, ids)[0], lengths).sorted_indices()
+        ids = sorted(ids)  # type: ignore[type-var]
+    return ids, incidence(_number(flat, ids)[0], np.array(lengths)).sorted_indices()
 
 
-def _check_test(number: int, members: list[Any]) -> None:
+def _check_test(number: int, members: list[Hashable]) -> None:
     try:
         distinct = len(set(members))
     except TypeError:
@@ -178,7 +201,7 @@ def _check_test(number: int, members: list[Any]) -> None:
         raise InputError(f"Test {number} lists a member twice: {members!r}.")
 
 
-def _as_list(name: str, items: Any) -> list[Any]:
+def _as_list(name: str, items: Iterable[T]) -> list[T]:
     if hasattr(items, "__array__") and not is_traced(items):
         items = np.asarray(items).tolist()
     if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):

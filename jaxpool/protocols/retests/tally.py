@@ -5,12 +5,15 @@ from collections import defaultdict
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.assay import Assay
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import LOG_ZERO, Risk, safe_log
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, sum_by
+from jaxpool.core.trees import is_traced, namespace, pytree, round_up, sum_by
 from jaxpool.errors import InputError
-from jaxpool.protocols.blocks import Blocks, BlockTally, floored, log_of, pad_to
+from jaxpool.protocols.blocks import Blocks, BlockTally, pad_to
+from jaxpool.protocols.chances import Chances, floored
 from jaxpool.protocols.retests import nesting, polynomials, trellis
 from jaxpool.protocols.retests.nesting import Forest
 from jaxpool.protocols.retests.polynomials import Polynomials
@@ -19,30 +22,45 @@ from jaxpool.protocols.retests.record import Group, Record
 NOT_RUN = -1
 
 
-def evidence_of(record: Record, codes: Values, assay: Assay) -> Values:
-    """The log-probability of each site's results, with axes (dataset, site, clean or infected)."""
-    sensitivity, specificity = (x[None] for x in record.accuracy(assay))
-    xp = namespace(codes, sensitivity, specificity)
-    logs = (
-        xp.where(codes == NOT_RUN, 0, log_of(xp.where(codes == 1, positive, negative)))
-        for positive, negative in ((1 - specificity, specificity), (sensitivity, 1 - sensitivity))
+def evidence_of(record: Record, codes: Int[AnyArray, "dataset test"], assay: Assay) -> Chances:
+    """Of each site's results, with axes (dataset, site, clean or infected)."""
+    sensitivity, specificity = record.accuracy(assay)
+    xp = namespace(sensitivity, specificity)
+    # Its first axis is the code, whose last value stands for a test that was not run.
+    table = xp.stack(
+        [xp.stack(pair, 1) for pair in ((specificity, 1 - sensitivity), (1 - specificity, sensitivity))]
     )
-    return floored(xp.stack([sum_by(each, record.site[None], record.sites) for each in logs], axis=2))
+    readings = Chances.of(table).map(lambda leaf: pad_to(leaf, 3, 0))
+    if readings.varying is None:
+        logs = readings[codes, np.arange(record.width)[None]].log
+        sums = [sum_by(logs[:, :, status], record.site[None], record.sites) for status in (0, 1)]
+        return Chances(floored(namespace(sums).stack(sums, axis=2)))
+    tests = readings[codes.T, np.arange(record.width)[:, None]]
+    sites = tests.product_by(record.site, record.sites, int(np.bincount(record.site).max()))
+    return sites.map(lambda leaf: leaf.swapaxes(0, 1))
 
 
-def tally(record: Record, evidence: Values, cluster: Values, tilt: Values = None) -> BlockTally:
+def tally(
+    record: Record,
+    evidence: Chances,
+    cluster: Int[HostArray, "block"] | None,
+    tilt: Float[AnyArray, "dataset cell"] | None = None,
+) -> BlockTally:
     """With the `cluster` of each block, or None for blocks that are each a unit."""
     concrete = tilt is None and not is_traced(evidence)
     expanded, rest = defaultdict(list), []
     for group in record.groups:
         size = group.pattern.individuals
-        found = _expand(group, evidence) if concrete and size <= polynomials.LARGEST_BLOCK else None
+        found = (
+            _expand(group, np.asarray(evidence.log))
+            if concrete and size <= polynomials.LARGEST_BLOCK
+            else None
+        )
         if found is None:
             rest.append(group)
         else:
-            expanded[size >= 32].append(
-                (group, *found)
-            )  # so that one large block does not pad all the others
+            # Large blocks are kept apart, so that one does not pad all the others.
+            expanded[size >= 32].append((group, *found))
     pieces = [_polynomials(expanded[large]) for large in sorted(expanded)]
     if rest:
         part, blocks = Summed.of(record, rest, evidence, tilt)
@@ -54,7 +72,9 @@ def tally(record: Record, evidence: Values, cluster: Values, tilt: Values = None
     return BlockTally.of(parts, sizes, block, np.ones((1, record.blocks)), cluster, record.varied)
 
 
-def _expand(group: Group, evidence: Values) -> tuple[Values, Values] | None:
+def _expand(
+    group: Group, evidence: Float[HostArray, "dataset site 2"]
+) -> tuple[Float[HostArray, "distinct positives"], Int[HostArray, "dataset block"]] | None:
     """The weights of the group's distinct results, and which of them each (dataset, block) has."""
     rows = np.ascontiguousarray(evidence[:, group.sites].reshape(-1, group.sites.shape[1], 2))
     keys = rows.reshape(len(rows), -1).view(np.dtype((np.void, rows[0].nbytes))).ravel()
@@ -63,7 +83,9 @@ def _expand(group: Group, evidence: Values) -> tuple[Values, Values] | None:
     return None if weights is None else (weights, which.reshape(len(evidence), -1))
 
 
-def _polynomials(expanded: list[tuple[Group, Values, Values]]) -> tuple[Blocks, Values, Values, Values]:
+def _polynomials(
+    expanded: list[tuple[Group, HostArray, HostArray]],
+) -> tuple[Blocks, Float[AnyArray, "_"], Int[HostArray, "block"], Int[HostArray, "dataset block"]]:
     """A part, the sizes of its blocks, the record's blocks that it covers, and their places in it."""
     groups, weights, which = zip(*expanded, strict=True)
     size = np.concatenate([np.full(len(each), each.shape[1] - 1) for each in weights])
@@ -81,11 +103,11 @@ def _polynomials(expanded: list[tuple[Group, Values, Values]]) -> tuple[Blocks, 
 class Trellises:
     """Blocks with overlapping pools, whose plans are padded to one shape."""
 
-    source: Values  # (steps, plans, transitions)
-    target: Values
-    infected: Values
-    plan: Values  # of each block
-    site: Values  # (steps, blocks)
+    source: Int[AnyArray, "step plan transition"]
+    target: Int[AnyArray, "step plan transition"]
+    infected: Int[AnyArray, "step plan transition"]
+    plan: Int[AnyArray, "block"]  # of each block
+    site: Int[AnyArray, "step block"]
 
     @classmethod
     def of(cls, groups: list[Group], plans: list[tuple[trellis.Step, ...]]) -> "Trellises":
@@ -107,29 +129,25 @@ class Trellises:
     def cost(self) -> int:
         return self.plan.shape[-1] * self.source.shape[-1] * 8
 
-    def log_probabilities(self, cells: Values, evidence: Values) -> Values:
-        width, prevalences = self.source.shape[2], cells.shape[2]
-        pools = jnp.broadcast_to(
-            evidence[len(cells) :, :, None], (len(evidence) - len(cells), 2, prevalences)
-        )
-        sites = jnp.concatenate([cells, pools, jnp.zeros((1, 2, prevalences))])
+    def chances(self, cells: Chances, evidence: Chances) -> Chances:
+        """With axes (node, block), from those of `Summed.given`."""
+        width, nodes = self.source.shape[2], cells.log.shape[2]
+        pools = evidence[len(cells.log) :, :, None].map(lambda leaf: jnp.repeat(leaf, nodes, 2))
+        sites = Chances.concatenate([cells, pools, Chances(jnp.zeros((1, 2, nodes)))])
 
-        def advance(states: Values, source: Values, target: Values, infected: Values, site: Values) -> Values:
-            logs = floored(states[source] + jnp.where(infected[:, None], site[1:], site[:1]))
-            top = jnp.full_like(states, LOG_ZERO).at[target].max(jax.lax.stop_gradient(logs), mode="drop")
-            shares = jnp.exp(jnp.where(target[:, None] < width, logs - top[target], 0))
-            return top + safe_log(jnp.zeros_like(states).at[target].add(shares, mode="drop"))
+        def advance(states: Chances, source: Array, target: Array, infected: Array, site: Chances) -> Chances:
+            status = site.map(lambda leaf: jnp.where(infected[:, None], leaf[1:], leaf[:1]))
+            return (states[source] * status).sum_by(target)
 
         @jax.checkpoint
-        def step(states: Values, tables: tuple[Values, ...]) -> tuple[Values, None]:
-            source, target, infected = (table[self.plan] for table in tables[:3])
-            return jax.vmap(advance)(states, source, target, infected, tables[3]), None
+        def step(states: Chances, inputs: tuple[tuple[Array, ...], Chances]) -> tuple[Chances, None]:
+            source, target, infected = (table[self.plan] for table in inputs[0])
+            return jax.vmap(advance)(states, source, target, infected, inputs[1]), None
 
         # No step has more states than transitions.
-        start = jnp.zeros((len(self.plan), width, prevalences))
-        return jax.lax.scan(step, start, (self.source, self.target, self.infected, sites[self.site]))[0][
-            :, 0
-        ].T
+        start = sites.map(lambda _: jnp.zeros((len(self.plan), width, nodes)))
+        end = jax.lax.scan(step, start, ((self.source, self.target, self.infected), sites[self.site]))[0]
+        return end[:, 0].map(jnp.transpose)
 
 
 @pytree
@@ -137,16 +155,19 @@ class Summed:
     """Blocks that are summed over afresh at each prevalence."""
 
     methods: tuple[Forest | Trellises, ...]
-    cell_size: Values
-    evidence: Values
-    tilt: (
-        Values  # zeros, in which the log-likelihood's gradient is the chance that a cell's member is positive
-    )
+    cell_size: Float[AnyArray, "cell"]
+    evidence: Chances
+    # Zeros, in which the log-likelihood's gradient is the chance that a cell's member is positive.
+    tilt: Float[AnyArray, "cell"] | None
 
     @classmethod
     def of(
-        cls, record: Record, groups: list[Group], evidence: Values, tilt: Values
-    ) -> tuple["Summed", Values]:
+        cls,
+        record: Record,
+        groups: list[Group],
+        evidence: Chances,
+        tilt: Float[AnyArray, "dataset cell"] | None = None,
+    ) -> tuple["Summed", Int[HostArray, "block"]]:
         """The part, and the record's blocks in the order in which it gives them."""
         nested, tangled = [], defaultdict(list)
         for group in groups:
@@ -168,15 +189,17 @@ class Summed:
     def cost(self) -> int:
         return sum(method.cost for method in self.methods)
 
-    def log_probabilities(self, risk: Risk) -> Values:
+    def chances(self, risk: Risk) -> Chances:
         clean = self.cell_size[:, None] * risk.log_negative[None, :]
         infected = safe_log(-jnp.expm1(clean))
         if self.tilt is not None:
             infected += self.tilt[:, None] * jnp.exp(risk.log_positive[None, :] - infected)
-        cells = floored(jnp.stack([clean, infected], axis=1) + self.evidence[: len(clean), :, None])
-        return jnp.concatenate(
-            [method.log_probabilities(cells, self.evidence) for method in self.methods], axis=1
-        )
+        return self.given(jnp.stack([clean, infected], axis=1))
+
+    def given(self, statuses: Float[AnyArray, "cell 2 node"]) -> Chances:
+        """With axes (node, block), from the log-probabilities that each cell is clean and infected."""
+        cells = (Chances(statuses) * self.evidence[: len(statuses), :, None]).map(floored)
+        return Chances.concatenate([method.chances(cells, self.evidence) for method in self.methods], 1)
 
 
 def _plan(record: Record, group: Group) -> tuple[trellis.Step, ...]:

@@ -7,13 +7,17 @@ positive, and only states that can occur are kept. So the work is bounded both b
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Int, Shaped, UInt
 
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import HostArray
 from jaxpool.protocols.retests import nesting
 from jaxpool.protocols.retests.record import Pattern, incidence
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 MOST_TRANSITIONS = 2**22
 
@@ -22,9 +26,9 @@ class Step(NamedTuple):
     """Takes in a cell, or the tests of a finished pool. Transitions are sorted by their target."""
 
     site: int
-    source: Values
-    target: Values
-    infected: Values  # the site's status in each transition
+    source: Int[HostArray, "transition"]
+    target: Int[HostArray, "transition"]
+    infected: Int[HostArray, "transition"]  # the site's status in each transition
 
 
 @functools.lru_cache(256)
@@ -58,7 +62,7 @@ def _greedy_order(pools: list[tuple[int, ...]], cells: int) -> list[int]:
     holds = incidence(np.concatenate(pools), remaining)
     touches, held_by = (holds @ holds.T).tocsr(), holds.T.tocsr()
 
-    def row(matrix: Values, index: int) -> Values:
+    def row(matrix: "csr_array", index: int) -> HostArray:
         return matrix.indices[matrix.indptr[index] : matrix.indptr[index + 1]]
 
     begins, begun, near = np.diff(touches.indptr), np.zeros(len(pools), bool), np.zeros(len(pools), bool)
@@ -108,11 +112,16 @@ def _steps(pattern: Pattern, pools_of: list[list[int]], order: list[int]) -> Ite
                 yield step
 
 
-def _mask(slots: list[int], words: int) -> Values:
+def _mask(slots: list[int], words: int) -> UInt[HostArray, "1 word"]:
     return np.frombuffer(sum(1 << slot for slot in slots).to_bytes(8 * words, "little"), "<u8")[None]
 
 
-def _merge(site: int, reached: Values, source: Values, infected: Values) -> tuple[Values, Step]:
+def _merge(
+    site: int,
+    reached: UInt[HostArray, "transition word"],
+    source: Int[HostArray, "transition"],
+    infected: Shaped[HostArray, "transition"],
+) -> tuple[UInt[HostArray, "state word"], Step]:
     order = np.lexsort(reached.T)
     reached = reached[order]
     new = np.append(True, (reached[1:] != reached[:-1]).any(1))

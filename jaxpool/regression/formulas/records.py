@@ -72,7 +72,7 @@ class Records:
         """Each test's positive pools, and its pools."""
         if isinstance(self.data, Pools):
             return self.data.positive, self.data.count
-        return self.data.result, np.ones(len(self.tests), int)
+        return np.asarray(self.data.result), np.ones(len(self.tests), int)
 
     @functools.cached_property
     def typical(self) -> Bool[HostArray, "unit"] | None:

@@ -12,7 +12,6 @@ from jaxpool.assay import Response
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk, safe_log
 from jaxpool.core.trees import pytree
-from jaxpool.protocols.blocks import floored
 from jaxpool.protocols.retests.tally import Summed
 
 
@@ -103,10 +102,8 @@ class RetestResults(Results):
         return self.summed.cost
 
     def log_probabilities(self, log_clean: Float[Array, "cell"]) -> Float[Array, "block"]:
-        evidence = self.summed.evidence
         states = jnp.stack([log_clean, safe_log(-jnp.expm1(log_clean))], axis=1)
-        cells = floored(states + evidence[: len(states)])[:, :, None]
-        return jnp.concatenate([each.log_probabilities(cells, evidence)[0] for each in self.summed.methods])
+        return jnp.asarray(self.summed.given(states[:, :, None]).logs()[0])
 
     def tests(self) -> Float[AnyArray, ""]:
         return self.run
