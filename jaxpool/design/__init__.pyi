@@ -22,6 +22,8 @@ from .surveys.clusters import Precision as Precision
 from .surveys.clusters import best_cluster_design as best_cluster_design
 from .surveys.clusters import detection as detection
 from .surveys.clusters import survey_precision as survey_precision
+from .surveys.lots import LotRisk as LotRisk
+from .surveys.lots import lot_risk as lot_risk
 from .surveys.pool_size import PoolSize as PoolSize
 from .surveys.pool_size import best_pool_size as best_pool_size
 from .surveys.pool_size import relative_efficiency as relative_efficiency
@@ -30,3 +32,5 @@ from .surveys.power import survey_power as survey_power
 from .surveys.power import survey_size as survey_size
 from .surveys.robust import RobustDesign as RobustDesign
 from .surveys.robust import robust_design as robust_design
+from .surveys.trapping import TrappingDesign as TrappingDesign
+from .surveys.trapping import best_trapping_periods as best_trapping_periods

@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from jaxpool.design import answers
@@ -30,13 +31,14 @@ def next_stage_table(
             interval(model, pools),
             adaptive.next_pool_size(pools, largest_size=largest, assay=model.assay),
         )
-        return {
+        columns = {
             "prevalence": found.estimate,
             "lower": found.lower,
             "upper": found.upper,
             "next_size": size,
             "status": found.status,
         }
+        return {name: np.asarray(values) for name, values in columns.items()}
 
     found = map_batches(compute, groups.batches(), len(survey.labels))
     status = reports.review(survey.labels, groups, found)

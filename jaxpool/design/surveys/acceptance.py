@@ -4,12 +4,13 @@ import dataclasses
 import warnings
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import special
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import HostArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer
 from jaxpool.design.surveys.single_pools import tabulate
@@ -37,27 +38,32 @@ class AcceptancePlan(Answer):
     consumer_risk: float
 
 
-def _rejection(accepted: Values, pools: Values, chance: float) -> Values:
+def _rejection(
+    accepted: Int[HostArray, "*plan"], pools: Int[HostArray, "*plan"], chance: float
+) -> Float[HostArray, "*plan"]:
     return special.betainc(accepted + 1.0, pools - accepted, chance)
 
 
-def _acceptance(accepted: Values, pools: Values, chance: float) -> Values:
+def _acceptance(
+    accepted: Int[HostArray, "*plan"], pools: Int[HostArray, "*plan"], chance: float
+) -> Float[HostArray, "*plan"]:
     return special.betaincc(accepted + 1.0, pools - accepted, chance)
 
 
-def _fewest_pools(accepted: Values, chance: float, risk: float) -> Values:
+def _fewest_pools(accepted: Int[HostArray, "plan"], chance: float, risk: float) -> Int[HostArray, "plan"]:
     """For each acceptance number, the fewest pools that accept with probability `risk` at most."""
-    if _acceptance(accepted[0], _MOST_POOLS, chance) > risk:
+    if accepted[0] >= _MOST_POOLS or _acceptance(accepted[0], np.array(_MOST_POOLS), chance) > risk:
         raise InputError(f"Even {_MOST_POOLS:,} pools would be too few. Use larger pools.")
-    too_few, enough = accepted, np.full(len(accepted), _MOST_POOLS)
-    while np.any(enough - too_few > 1):
-        middle = (too_few + enough + 1) // 2
-        safe = _acceptance(accepted, middle, chance) <= risk
-        too_few, enough = np.where(safe, too_few, middle), np.where(safe, middle, enough)
-    return enough
+    from scipy import stats
+
+    # The pools up to the first positive that is one too many are negative binomial.
+    pools = accepted + 1 + stats.nbinom.isf(risk, accepted + 1, chance).astype(int)
+    return pools + (_acceptance(accepted, pools, chance) > risk)  # where rounding fell on the wrong side
 
 
-def _plan(size: int, accepted: Values, pools: Values, chances: Values, notes: list[str]) -> AcceptancePlan:
+def _plan(
+    size: int, accepted: Int[HostArray, ""], pools: Int[HostArray, ""], chances: list[float], notes: list[str]
+) -> AcceptancePlan:
     return AcceptancePlan(
         pools=int(pools),
         individuals=int(pools) * size,
@@ -65,7 +71,8 @@ def _plan(size: int, accepted: Values, pools: Values, chances: Values, notes: li
         producer_risk=float(_rejection(accepted, pools, chances[0])),
         consumer_risk=float(_acceptance(accepted, pools, chances[1])),
         assumptions=(
-            f"Pools of {size:,} independent individuals, from a far larger lot or population.",
+            f"Pools of {answers.counted(size, 'independent individual')}, from a far larger lot or "
+            "population.",
             *notes,
         ),
     )
@@ -96,8 +103,8 @@ def acceptance_plan(
     if levels[0] >= levels[1]:
         raise InputError(f"acceptable ({levels[0]:g}) must be below rejectable ({levels[1]:g}).")
     size, assay = checks.count("size", size), answers.one_assay(assay)
-    chances = tabulate(assay, np.array(levels), np.array([size]))[0][:, 0]
-    spread = special.ndtri(risks) @ np.sqrt(chances * (1 - chances))
+    chances = tabulate(assay, np.array(levels), np.array([size]))[0][:, 0].tolist()
+    spread = special.ndtri(risks) @ np.sqrt([chance * (1 - chance) for chance in chances])
     hopeless = (
         chances[1] <= chances[0] or chances[1] * (spread / (chances[1] - chances[0])) ** 2 > _MOST_ACCEPTED
     )
@@ -134,7 +141,7 @@ def clearance_plan(
     threshold, level = checks.number("threshold", threshold), checks.number("level", level)
     size, assay = checks.count("size", size), answers.one_assay(assay)
     accepted = np.array([checks.count("acceptance_number", acceptance_number, smallest=0)])
-    chances = tabulate(assay, np.array([0, threshold]), np.array([size]))[0][:, 0]
+    chances = tabulate(assay, np.array([0, threshold]), np.array([size]))[0][:, 0].tolist()
     notes = [
         answers.assay_statement(assay),
         f"The exact one-sided {level * 100:g}% limit is to be below {threshold:g}.",

@@ -1,18 +1,20 @@
 """Pooling in stages, each at the size that suits the estimate from all earlier ones."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Key, UInt
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay, Response
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import Risk, log_choose
 from jaxpool.core.precision import in_float64, to_host
-from jaxpool.core.trees import Values, pick, pytree, round_up, static
+from jaxpool.core.trees import pick, pytree, round_up, static
 from jaxpool.design import answers
 from jaxpool.design.surveys.single_pools import information_of, response_of
 from jaxpool.errors import InputError
@@ -28,7 +30,7 @@ _FEW_POOLS = 256  # up to here, inverting a binomial beats JAX's rejection sampl
 
 
 @in_float64
-def next_pool_size(data: Data, *, largest_size: int, assay: Assay | None = None) -> Values:
+def next_pool_size(data: Data, *, largest_size: int, assay: Assay | None = None) -> Int[AnyArray, "*batch"]:
     """The size with the least variance at the maximum-likelihood estimate from all results so far.
 
     At an estimate of 0, as when every pool is negative, that is `largest_size`. At 1, as when every pool is
@@ -51,18 +53,18 @@ class _Menu:
     response: Response
 
     @classmethod
-    def of(cls, assay: Assay, sizes: Values) -> "_Menu":
+    def of(cls, assay: Assay, sizes: Int[HostArray, "size"]) -> "_Menu":
         return cls(jax.tree.map(lambda leaf: leaf[None], response_of(assay, sizes)))
 
     @property
     def cost(self) -> int:
         return 16 if self.response.kept is None else self.response.cost
 
-    def best_size(self, vector: Values) -> Values:
+    def best_size(self, vector: Float[Array, "1"]) -> Int[Array, ""]:
         estimate, largest = vector[0], len(self.response.size)
         if self.response.kept is None:  # the information has one peak, so bisect on its slope
 
-            def halve(_: Values, span: tuple[Values, Values]) -> tuple[Values, Values]:
+            def halve(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
                 middle = (span[0] + span[1]) // 2
                 here, next_up = information_of(
                     pick(self.response, jnp.minimum(middle + np.array([-1, 0]), largest - 1)), estimate
@@ -101,8 +103,8 @@ class AdaptivePlan:
     def __init__(
         self,
         *,
-        count: Any,
-        shares: Any = None,
+        count: ArrayLike,
+        shares: ArrayLike | None = None,
         first_size: int,
         largest_size: int,
         assay: Assay | None = None,
@@ -125,17 +127,17 @@ class AdaptivePlan:
         )
 
     @in_float64
-    def simulate(self, prevalence: Any, *, key: Any, replicates: int) -> Pools:
+    def simulate(self, prevalence: ArrayLike, *, key: int | Array, replicates: int) -> Pools:
         """Whole experiments, as a batch whose first axis is the replicate. The sizes differ between them."""
-        prevalence, key = checks.probability("prevalence", prevalence), checks.random_key(key, "simulate")
-        number = np.arange(checks.count("replicates", replicates)).reshape(
-            -1, *(1 for _ in prevalence.shape), 1
+        truth, key = checks.probability("prevalence", prevalence), checks.random_key(key, "simulate")
+        number = np.arange(answers.check_replicates(replicates, smallest=1)).reshape(
+            -1, *(1 for _ in truth.shape), 1
         )
         menu = _Menu.of(self.assay, answers.sizes_up_to(self.largest_size))
         scheme = _Scheme(
             menu, np.array([self.count], float), np.array([self.first_size]), round_up(max(self.count), 8)
         )
-        vectors = prevalence[..., None], to_host(jax.random.key_data(key)), number
+        vectors = truth[..., None], to_host(jax.random.key_data(key)), number
         size, positive = map_datasets(
             _Scheme.run, lambda _: scheme, Pools(1), *vectors, impl=str(jax.random.key_impl(key))
         )
@@ -145,8 +147,8 @@ class AdaptivePlan:
 @pytree
 class _Scheme:
     menu: _Menu
-    count: Values
-    first_size: Values
+    count: Float[AnyArray, "stage"]
+    first_size: Int[AnyArray, ""]
     most_pools: int = static()
 
     @property
@@ -154,7 +156,13 @@ class _Scheme:
         scan = 1 if self.menu.response.perfect else 32
         return max(self.menu.cost * scan, min(self.most_pools, _FEW_POOLS))
 
-    def _binomial(self, key: Values, count: Values, size: Values, prevalence: Values) -> Values:
+    def _binomial(
+        self,
+        key: Key[Array, ""],
+        count: Float[AnyArray, ""],
+        size: Int[Array, ""],
+        prevalence: Float[Array, "1"],
+    ) -> Float[Array, ""]:
         logs = pick(self.menu.response, size[None] - 1).log_probabilities(Risk.at(prevalence))
         log_positive, log_negative = (x[0, 0] for x in logs)
         if self.most_pools > _FEW_POOLS:
@@ -164,20 +172,22 @@ class _Scheme:
         below = jnp.exp(log_pmf) @ np.triu(np.ones((len(hits), len(hits))))
         return jnp.minimum((below < jax.random.uniform(key)) @ np.ones(len(hits)), count)
 
-    def run(self, prevalence: Values, seed: Values, number: Values, *, impl: str) -> tuple[Values, Values]:
+    def run(
+        self, prevalence: Float[Array, "1"], seed: UInt[Array, "word"], number: Int[Array, "1"], *, impl: str
+    ) -> tuple[Int[Array, "stage"], Int[Array, "stage"]]:
         key, stages = (
             jax.random.fold_in(jax.random.wrap_key_data(seed, impl=impl), number[0]),
             len(self.count),
         )
 
-        def next_size(size: Values, positive: Values, stage: Values) -> Values:
+        def next_size(size: Array, positive: Array, stage: Array) -> Array:
             count = jnp.where(np.arange(stages) < stage, self.count, 0)
             tally = PoolTally(
                 pick(self.menu.response, size - 1), positive[None], count[None], np.ones(1), 0.0, False, False
             )
             return self.menu.best_size(find_maximum(IndependentProblem(tally)).vector)
 
-        def one_stage(stage: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
+        def one_stage(stage: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             size, positive = state
             chosen = jax.lax.cond(
                 stage == 0, lambda: self.first_size, lambda: next_size(size, positive, stage)

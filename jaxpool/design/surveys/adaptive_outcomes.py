@@ -1,13 +1,12 @@
 """How well an adaptive plan does, with its sizes random."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer
 from jaxpool.design.surveys.adaptive import RULE, AdaptivePlan, next_pool_size
@@ -52,7 +51,7 @@ def adaptive_performance(
     baseline_size: int | None = None,
     interval: str = "profile",
     level: float = 0.95,
-    key: Any = None,
+    key: int | Array | None = None,
     replicates: int = 100_000,
 ) -> AdaptivePerformance:
     """The true bias, MSE, coverage and efficiency of a plan.
@@ -73,12 +72,12 @@ def adaptive_performance(
         key = checks.random_key(
             key, "A plan with over two stages, or with very many pools, is simulated, and"
         )
-        results = plan.simulate(p, key=key, replicates=checks.count("replicates", replicates, smallest=2))
+        results = plan.simulate(p, key=key, replicates=answers.check_replicates(replicates, smallest=2))
         weights = np.full(replicates, 1 / replicates)
     found = intervals.interval(model, results, method=interval, level=level, key=key)
     error = (fit(model, results).params["prevalence"] if interval == "mir" else found.estimate) - p
 
-    def mean(values: Values) -> tuple[float, float]:
+    def mean(values: AnyArray) -> tuple[float, float]:
         return float(weights @ values), 0.0 if exact else float(values.std(ddof=1) / np.sqrt(replicates))
 
     (bias, bias_se), (mse, mse_se) = mean(error), mean(error**2)
@@ -90,7 +89,8 @@ def adaptive_performance(
         f"Stages of {', '.join(map(str, plan.count))} pools, first of size {plan.first_size} "
         f"and then at most {plan.largest_size}.",
         RULE,
-        f"A {level * 100:g}% {interval} interval, and a baseline of {sum(plan.count)} pools of {baseline}.",
+        f"A {level * 100:g}% {interval} interval, and a baseline of "
+        f"{answers.counted(sum(plan.count), 'pool')} of {baseline}.",
         "Exact, over every outcome." if exact else f"From {replicates:,} simulated experiments.",
     )
     return AdaptivePerformance(

@@ -1,15 +1,15 @@
 """One cluster's pools, fixed or from a random catch, and the information that they carry."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int, Key
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.design import answers
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import expected_information, fisher_information
@@ -19,6 +19,10 @@ from jaxpool.models.independent import Independent
 from jaxpool.protocols.pools.data import Pools
 
 _LARGEST_CATCH = 20_000
+_NEEDS = (
+    "To estimate a correlation, each cluster needs two pools or more; and the pools must be small enough "
+    "that some are negative."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,58 +57,55 @@ class RandomCatch:
         from scipy import stats
 
         mean, excess = self.mean, (self.variance or self.mean) - self.mean
+        poisson, listed = excess <= 1e-6 * mean, np.arange(_LARGEST_CATCH + 1)
         catch = (
-            stats.nbinom(mean**2 / excess, mean / (mean + excess))
-            if excess > 1e-6 * mean
-            else stats.poisson(mean)
+            stats.poisson(mean) if poisson else stats.nbinom(mean * (mean / excess), mean / (mean + excess))
         )
-        least, most = catch.ppf(1e-10), catch.isf(1e-10)
-        if not most <= _LARGEST_CATCH:
+        # A vast variance hides the mean in catches that are too rare to show in the tail's probability.
+        if not (
+            mean < _LARGEST_CATCH
+            and catch.sf(_LARGEST_CATCH) <= 1e-10
+            and listed @ catch.pmf(listed) > 0.999 * mean
+        ):
             raise InputError(
-                f"Catches can reach {most:,.0f}, above the limit of {_LARGEST_CATCH:,}. Use fixed Pools."
+                f"A catch with mean {mean:g} and variance {mean + excess:g} can exceed the limit of "
+                f"{_LARGEST_CATCH:,} individuals. Use fixed Pools."
             )
-        caught = np.arange(int(least), int(most) + 2)
+        caught = np.arange(int(catch.ppf(1e-10)), int(catch.isf(1e-10)) + 2)
         if self.size is not None:
             full, rest = np.divmod(caught, int(self.size))
             size, count = np.stack([0 * rest + self.size, rest], 1), np.stack([full, rest > 0], 1)
             rule = f"in pools of {self.size} and one of the remainder"
         else:
-            small, larger = np.divmod(caught, int(self.count or 1))
+            pools = int(self.count or 1)
+            small, larger = np.divmod(caught, pools)
             size, count = (
                 np.stack([small, small + 1], 1),
-                np.stack([(self.count - larger) * (small > 0), larger], 1),
+                np.stack([(pools - larger) * (small > 0), larger], 1),
             )
-            rule = f"split evenly into {self.count} pools"
-        kind = (
-            "Poisson"
-            if catch.dist.name == "poisson"
-            else f"negative binomial with variance {self.variance:g} and"
-        )
-        note = f"Each cluster's catch is {kind} with mean {mean:g}, whatever its prevalence, {rule}."
-        return Mixture(
-            np.maximum(size, 1),
-            count,
-            catch.pmf(caught) / catch.pmf(caught).sum(),
-            note.replace("and with", "and"),
-        )
+            rule = f"split evenly into {answers.counted(pools, 'pool')}"
+        kind = "Poisson with" if poisson else f"negative binomial with variance {self.variance:g} and"
+        note = f"Each cluster's catch is {kind} mean {mean:g}, whatever its prevalence, {rule}."
+        return Mixture(np.maximum(size, 1), count, catch.pmf(caught) / catch.pmf(caught).sum(), note)
 
 
-class Mixture(NamedTuple):
-    """The designs that a cluster can have, with axes (design, row), and their probabilities."""
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """The designs that a cluster can have, and their probabilities."""
 
-    size: Values
-    count: Values
-    weights: Values
+    size: Int[HostArray, "design row"]
+    count: Int[HostArray, "design row"]
+    weights: Float[HostArray, "design"]
     statement: str
 
-    def pools(self, positive: Any = None) -> Pools:
+    def pools(self, positive: int | None = None) -> Pools:
         return Pools(self.size, self.count, positive, cluster=0)
 
     def expected(self) -> tuple[float, float]:
         """Pools and individuals in a cluster."""
         return float(self.weights @ self.count.sum(1)), float(self.weights @ (self.size * self.count).sum(1))
 
-    def surveys(self, clusters: int, key: Values, replicates: int) -> Pools:
+    def surveys(self, clusters: int, key: Key[Array, ""], replicates: int) -> Pools:
         """A design of `clusters` clusters, or a batch of them if catches are random."""
         labels = np.repeat(np.arange(clusters), self.size.shape[1])
         if len(self.weights) == 1:
@@ -118,7 +119,7 @@ class Mixture(NamedTuple):
         )
 
 
-def mixture_of(cluster: Any) -> Mixture:
+def mixture_of(cluster: Pools | RandomCatch) -> Mixture:
     if isinstance(cluster, RandomCatch):
         return cluster._mixture()
     if not isinstance(cluster, Pools) or cluster.size.ndim > 1 or not cluster.count.any():
@@ -130,27 +131,31 @@ def mixture_of(cluster: Any) -> Mixture:
             "Describe one cluster: these Pools have several labels. Give their number as clusters=."
         )
     rows = " and ".join(
-        f"{n} pool{'s' * (n != 1)} of {k}"
+        f"{answers.counted(n, 'pool')} of {k}"
         for k, n in zip(cluster.size.tolist(), cluster.count.tolist(), strict=True)
     )
     return Mixture(cluster.size[None], cluster.count[None], np.ones(1), f"Each cluster has {rows}.")
 
 
-def model_at(prevalence: Any, correlation: float, assay: Assay) -> tuple[Model, dict[str, Any]]:
+def model_at(
+    prevalence: HostArray | float, correlation: float, assay: Assay
+) -> tuple[Model, dict[str, HostArray | float]]:
     """A correlation of 0 means that the analysis takes individuals to be independent."""
     if correlation == 0:
         return Independent(assay), {"prevalence": prevalence}
     return Clustered(assay), {"prevalence": prevalence, "correlation": correlation}
 
 
-def check_correlation(correlation: Any) -> float:
+def check_correlation(correlation: float) -> float:
     value = checks.number("correlation", correlation, strict=False)
     if value == 1:
         raise InputError("correlation must be below 1.")
     return value
 
 
-def informations(designs: Pools, prevalence: float, correlation: float, assay: Assay) -> Values:
+def informations(
+    designs: Pools, prevalence: float, correlation: float, assay: Assay
+) -> Float[HostArray, "design parameter parameter"]:
     """Of each cluster in a flat batch. Similar ones go together, so that none is padded to the largest."""
     model, params = model_at(prevalence, correlation, assay)
     vector = model._parameters.pack(params)
@@ -168,7 +173,9 @@ def informations(designs: Pools, prevalence: float, correlation: float, assay: A
     return result
 
 
-def prevalence_variance(information: Values) -> Values:
+def prevalence_variance(
+    information: Float[HostArray, "*design parameter parameter"],
+) -> Float[HostArray, "*design"]:
     """With the correlation estimated too. Infinite where the two cannot be told apart."""
     own = information[..., 0, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -178,23 +185,35 @@ def prevalence_variance(information: Values) -> Values:
         return np.where(left > 1e-9 * own, 1 / left, np.inf)
 
 
+def best_for_money(
+    variance: Float[HostArray, "design"], price: Float[HostArray, "design"], budget: float | None
+) -> tuple[int, int | None]:
+    """From the variance and the price of one cluster: the best design, and the clusters that it buys."""
+    if np.isinf(variance).all():
+        raise InputError(f"None of these designs can estimate the prevalence. {_NEEDS}")
+    if budget is None:
+        return int((variance * price).argmin()), None
+    money, least = checks.number("budget", budget, 0, np.inf), 2 * price[variance < np.inf].min()
+    if money < least:
+        raise InputError(f"The budget of {money:g} is too small: the cheapest two clusters cost {least:g}.")
+    clusters = np.floor(money / price + 1e-9)
+    best = int(np.where(clusters >= 2, variance / np.maximum(clusters, 1), np.inf).argmin())
+    return best, int(clusters[best])
+
+
 def cluster_variance(mixture: Mixture, prevalence: float, correlation: float, assay: Assay) -> float:
     """The number of clusters times the estimate's large-sample variance."""
     each = informations(mixture.pools(), prevalence, correlation, assay)
     variance = float(prevalence_variance(np.tensordot(mixture.weights, each, 1)))
     if variance == np.inf or (correlation > 0 and mixture.count.sum() == 1):
-        raise InputError(
-            f"At prevalence {prevalence:g} this design cannot estimate the prevalence. With a "
-            "correlation, each "
-            "cluster needs two pools or more; and the pools must be small enough that some are negative."
-        )
+        raise InputError(f"At prevalence {prevalence:g} this design cannot estimate the prevalence. {_NEEDS}")
     return variance
 
 
 @in_float64
 def cluster_information(
     cluster: Pools | RandomCatch, *, prevalence: float, correlation: float = 0.0, assay: Assay | None = None
-) -> Values:
+) -> Float[HostArray, "parameter parameter"]:
     """One cluster's expected Fisher information on (prevalence, correlation), averaged over its catch.
 
     With a correlation of 0, it is the 1 x 1 matrix for the prevalence of independent individuals.

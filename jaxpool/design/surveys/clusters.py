@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 from scipy import special
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer, Costs
 from jaxpool.design.surveys import catches
@@ -75,28 +75,17 @@ def best_cluster_design(
         raise InputError(f"largest_size times largest_count must be at most {_MOST_CANDIDATES:,}.")
     size, count = (x.ravel() for x in np.meshgrid(sizes, np.arange(fewest, most + 1)))
     price = costs.cluster + count * costs._of_pools(size)
-    money = None if budget is None else checks.number("budget", budget, 0, np.inf)
-    if money is not None and money < 2 * price.min():
-        raise InputError(
-            f"The budget of {money:g} is too small: the cheapest two clusters cost {2 * price.min():g}."
-        )
     variance = catches.prevalence_variance(
         catches.informations(Pools(size[:, None], count[:, None]), p, d, assay)
     )
-    clusters = None if money is None else np.floor(money / price + 1e-9)
-    loss = (
-        variance * price
-        if clusters is None
-        else np.where(clusters >= 2, variance / np.maximum(clusters, 1), np.inf)
-    )
-    best = int(loss.argmin())
+    best, clusters = catches.best_for_money(variance, price, budget)
     notes = [
         answers.population_statement(p, d),
         answers.assay_statement(assay),
         costs._statement(),
         "Many clusters.",
     ]
-    notes.append(f"At most {most} pools of {len(sizes)} in a cluster.")
+    notes.append(f"At most {answers.counted(most, 'pool')} of {len(sizes)} in a cluster.")
     if size[best] == len(sizes) or count[best] == most:
         notes.append("A limit binds: a design beyond it may be better.")
     return ClusterDesign(
@@ -104,8 +93,8 @@ def best_cluster_design(
         count=int(count[best]),
         cluster_cost=float(price[best]),
         unit_variance=float(variance[best] * price[best]),
-        clusters=None if clusters is None else int(clusters[best]),
-        standard_error=None if clusters is None else float(np.sqrt(loss[best])),
+        clusters=clusters,
+        standard_error=None if clusters is None else float(np.sqrt(variance[best] / clusters)),
         assumptions=tuple(notes),
     )
 
@@ -120,7 +109,9 @@ class Survey:
     assay: Assay
 
     @classmethod
-    def of(cls, cluster: Any, prevalence: Any, correlation: Any, assay: Assay | None) -> "Survey":
+    def of(
+        cls, cluster: Pools | RandomCatch, prevalence: float, correlation: float, assay: Assay | None
+    ) -> "Survey":
         p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
         return cls(catches.mixture_of(cluster), p, d, answers.one_assay(assay))
 
@@ -132,17 +123,19 @@ class Survey:
         return population, self.mixture.statement, answers.assay_statement(self.assay)
 
     def simulated(
-        self, analyse: Callable[[Model, Pools], Values], clusters: int, key: Any, replicates: int
-    ) -> Values:
+        self, analyse: Callable[[Model, Pools], AnyArray], clusters: int, key: int | Array, replicates: int
+    ) -> Shaped[HostArray, "replicate"]:
         """One value for each of `replicates` simulated surveys."""
         model, params = catches.model_at(self.prevalence, self.correlation, self.assay)
         first, second = jax.random.split(checks.random_key(key, "The check by simulation"))
         mixture, random = self.mixture, len(self.mixture.weights) > 1
         if self.correlation == 0 and not random:  # the clusters merge
-            mixture, clusters = mixture._replace(count=mixture.count * clusters), 1
-        if clusters * replicates * (100 if random else 1) > _MOST_SIMULATED:
+            mixture, clusters = dataclasses.replace(mixture, count=mixture.count * clusters), 1
+        most = _MOST_SIMULATED // (100 if random else 1)
+        if clusters * replicates > most:
             raise InputError(
-                f"{clusters:,} clusters are too many to simulate. Pass replicates=0 for the formula alone."
+                f"The check would simulate {clusters * replicates:,} clusters, and the limit is {most:,}. "
+                "Lower replicates, or make it 0 for the formula alone."
             )
         designs, vector = mixture.surveys(clusters, first, replicates), model._parameters.pack(params)
         return map_simulated(
@@ -176,7 +169,7 @@ def survey_precision(
     correlation: float = 0.0,
     level: float = 0.95,
     assay: Assay | None = None,
-    key: Any = 0,
+    key: int | Array = 0,
     replicates: int = 1000,
 ) -> Precision:
     """The expected width of the interval from `clusters` clusters. `replicates=0` skips the simulation."""
@@ -186,11 +179,11 @@ def survey_precision(
         np.sqrt(survey.variance(survey.prevalence) / clusters),
     )
 
-    def width(model: Model, pools: Pools) -> Values:
+    def width(model: Model, pools: Pools) -> AnyArray:
         found = interval(model, pools, level=level)
         return np.nan_to_num(found.upper - found.lower, nan=1)
 
-    replicates = checks.count("replicates", replicates, smallest=0)
+    replicates = answers.check_replicates(replicates, smallest=0)
     widths = survey.simulated(width, clusters, key, replicates) if replicates else None
     return Precision(
         standard_error=float(error),
@@ -199,7 +192,7 @@ def survey_precision(
         simulated_width_se=None if widths is None else float(widths.std() / np.sqrt(replicates)),
         assumptions=(
             *survey.statements(),
-            f"A two-sided {level * 100:g}% interval from {clusters:,} clusters.",
+            f"A two-sided {level * 100:g}% interval from {answers.counted(clusters, 'cluster')}.",
         ),
     )
 
@@ -244,5 +237,5 @@ def detection(
         detection=float(-np.expm1(clean[0])),
         miss=float(np.exp(clean[0])),
         false_alarm=float(abs(np.expm1(clean[1]))),
-        assumptions=(*notes, f"{clusters:,} cluster{'s' * (clusters > 1)}."),
+        assumptions=(*notes, f"{answers.counted(clusters, 'cluster')}."),
     )

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace
+from jaxpool.core.trees import namespace
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer, Costs
 from jaxpool.design.surveys.single_pools import tabulate
@@ -41,8 +43,8 @@ class PoolSize(Answer):
     variance: float
     mse: float | None = None
     relative_bias: float | None = None
-    sizes: Values = dataclasses.field(repr=False)
-    efficiency: Values = dataclasses.field(repr=False)
+    sizes: Int[HostArray, "size"] = dataclasses.field(repr=False)
+    efficiency: Float[HostArray, "size"] = dataclasses.field(repr=False)
 
 
 @in_float64
@@ -80,7 +82,7 @@ def best_pool_size(
     )
     criterion = _criterion(criterion, assay, count, largest_bias, costs)
     prices = answers.pool_costs(costs)
-    merit = information = tabulate(assay, p, sizes)[1] / prices._of_pools(sizes)
+    merit = information = np.asarray(tabulate(assay, p, sizes)[1]) / prices._of_pools(sizes)
     notes = [
         answers.population_statement(p),
         answers.assay_statement(assay),
@@ -96,7 +98,7 @@ def best_pool_size(
                 f"No size keeps the relative bias within {cap:g}: the least is {least:.3g}. Use more pools."
             )
         notes.append(
-            f"The exact MSE of the MLE from {count:,} pools"
+            f"The exact MSE of the MLE from {answers.counted(count or 0, 'pool')}"
             + (f", with a relative bias of at most {cap:g}." if cap < np.inf else ".")
         )
     else:
@@ -125,7 +127,9 @@ def best_pool_size(
     )
 
 
-def _criterion(criterion: str | None, assay: Assay, count: Any, largest_bias: Any, costs: Any) -> str:
+def _criterion(
+    criterion: str | None, assay: Assay, count: int | None, largest_bias: float | None, costs: Costs | None
+) -> str:
     default = "cost" if costs is not None else "mse" if count is not None else "information"
     criterion = checks.choice("criterion", criterion or default, CRITERIA)
     if costs is not None and count is not None:
@@ -139,7 +143,9 @@ def _criterion(criterion: str | None, assay: Assay, count: Any, largest_bias: An
     return criterion
 
 
-def exact_errors(prevalence: float, sizes: Values, count: int, assay: Assay) -> tuple[Values, Values]:
+def exact_errors(
+    prevalence: float, sizes: Int[HostArray, "size"], count: int, assay: Assay
+) -> tuple[Float[HostArray, "size"], Float[HostArray, "size"]]:
     """The bias and the MSE of each size, over every number of positive pools."""
     if len(sizes) * (count + 1) > _MOST_FITS:
         raise InputError(
@@ -153,8 +159,13 @@ def exact_errors(prevalence: float, sizes: Values, count: int, assay: Assay) -> 
 
 @in_float64
 def relative_efficiency(
-    prevalence: Any, *, sizes: Any, shares: Any = None, baseline_size: int, assay: Assay | None = None
-) -> Values:
+    prevalence: ArrayLike,
+    *,
+    sizes: ArrayLike,
+    shares: ArrayLike | None = None,
+    baseline_size: int,
+    assay: Assay | None = None,
+) -> Float[AnyArray, "..."]:
     """The variance from pools of `baseline_size` over that from as many of fixed `sizes`, in large samples.
 
     `shares` of the pools have each size, equally by default. The result has the axes of `prevalence`.
@@ -162,9 +173,9 @@ def relative_efficiency(
     >>> print(relative_efficiency(0.1, sizes=[6, 4], shares=[0.4, 0.6], baseline_size=10).round(5))
     0.64721
     """
-    sizes = checks.counts("sizes", sizes, smallest=1).ravel()
-    shares = answers.check_shares(np.ones(len(sizes)) / len(sizes) if shares is None else shares, len(sizes))
-    every = np.append(sizes, checks.count("baseline_size", baseline_size))
+    mixed = checks.counts("sizes", sizes, smallest=1).ravel()
+    shares = answers.check_shares(np.ones(len(mixed)) / len(mixed) if shares is None else shares, len(mixed))
+    every = np.append(mixed, checks.count("baseline_size", baseline_size))
     _, information = tabulate(
         answers.one_assay(assay), checks.probability("prevalence", prevalence, strict=True), every
     )

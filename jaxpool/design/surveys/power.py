@@ -3,16 +3,15 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
-from jaxpool.design.answers import Answer
+from jaxpool.design.answers import Answer, check_replicates, counted
 from jaxpool.design.surveys.catches import RandomCatch
 from jaxpool.design.surveys.clusters import Survey
 from jaxpool.errors import InputError
@@ -56,16 +55,42 @@ class SurveyPower(Answer):
     simulated_clusters: int | None = None
     warning: str | None = None
 
+    def _shown(self) -> dict[str, object]:
+        """The size that works comes first."""
+        works = {} if self.simulated_clusters is None else {"simulated_clusters": self.simulated_clusters}
+        return works | super()._shown()
+
+    def _rows(self) -> list[tuple[str, object]]:
+        if self.simulated_clusters is None:
+            return super()._rows()
+        growth = self.simulated_clusters / self.clusters
+        return [
+            ("clusters needed, by simulation", self.simulated_clusters),
+            ("pools in them", self.pools * growth),
+            ("individuals in them", self.individuals * growth),
+            ("clusters by the formula", self.clusters),
+            ("their power by the formula", self.power),
+            ("their simulated power", self.simulated_power),
+            ("its standard error", self.simulated_power_se),
+        ]
+
 
 class _Question:
     def __init__(
-        self, survey: Survey, null: Any, alpha: Any, alternative: str, link: str, key: Any, replicates: Any
+        self,
+        survey: Survey,
+        null: float,
+        alpha: float,
+        alternative: str,
+        link: str,
+        key: int | Array,
+        replicates: int,
     ):
         self.survey, self.null, self.key = survey, checks.number("null", null), key
         self.alpha, self.alternative = checks.number("alpha", alpha, 0, 0.5), alternative
         self.z = -special.ndtri(tail_levels(self.alpha, alternative))  # below and above; infinite if unused
         self.replicates, self.link = (
-            checks.count("replicates", replicates, smallest=0),
+            check_replicates(replicates, smallest=0),
             checks.choice("link", link, LINKS),
         )
         (at_null, null_slope), (at_truth, slope) = LINKS[link](self.null), LINKS[link](survey.prevalence)
@@ -79,7 +104,7 @@ class _Question:
         return float(special.ndtr((shift - self.z * self.null_error) / self.error).sum())
 
     def _simulated(self, clusters: int) -> float:
-        def rejects(model: Model, pools: Pools) -> Values:
+        def rejects(model: Model, pools: Pools) -> AnyArray:
             found = interval(model, pools, level=1 - self.alpha, side=SIDE_OF[self.alternative])
             return (found.upper < self.null) | (found.lower > self.null)
 
@@ -117,7 +142,9 @@ class _Question:
             return answer
         found = self.simulated(clusters)
         error = math.sqrt(max(found * (1 - found), 1 / self.replicates) / self.replicates)
-        notes += (f"The simulation applies the likelihood-ratio test to {self.replicates:,} surveys.",)
+        notes += (
+            f"The simulation applies the likelihood-ratio test to {counted(self.replicates, 'survey')}.",
+        )
         answer = dataclasses.replace(
             answer, simulated_power=found, simulated_power_se=error, assumptions=notes
         )
@@ -130,7 +157,7 @@ class _Question:
         size = None if target is None else self.simulated_size(clusters, target)
         if target is not None:
             warning += (
-                f" In simulation {size:,} clusters reach {target:g}."
+                f" In simulation it takes {counted(size, 'cluster')} to reach {target:g}."
                 if size
                 else " No simulated size reached it."
             )
@@ -149,7 +176,7 @@ def survey_power(
     alternative: str = "two-sided",
     link: str = "logit",
     assay: Assay | None = None,
-    key: Any = 0,
+    key: int | Array = 0,
     replicates: int = 2000,
 ) -> SurveyPower:
     """The chance that a survey rejects `null` when the truth is `prevalence`.
@@ -186,12 +213,13 @@ def survey_size(
     alternative: str = "two-sided",
     link: str = "logit",
     assay: Assay | None = None,
-    key: Any = 0,
+    key: int | Array = 0,
     replicates: int = 2000,
 ) -> SurveyPower:
     """The fewest clusters that reach a `power`. The other arguments are those of `survey_power`.
 
-    Where simulation contradicts the formula, the answer has a `warning` and `simulated_clusters`.
+    Where simulation contradicts the formula, the answer has a `warning`, and `simulated_clusters` is the
+    size to use.
     """
     question = _Question(
         Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates

@@ -1,23 +1,37 @@
 """A mix of pool sizes that does well over a range of prevalences."""
 
 import dataclasses
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks, lbfgs
+from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer, Costs
 from jaxpool.design.surveys.single_pools import tabulate
 from jaxpool.errors import InputError
 
 _QUANTILES, _CANDIDATES = 256, 512
+
+
+class _Quantiles(Protocol):
+    """As a SciPy distribution."""
+
+    def ppf(self, q: HostArray, /) -> ArrayLike: ...
+
+
+class _Draws(Protocol):
+    """As a NumPyro distribution."""
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...], /) -> ArrayLike: ...
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -33,8 +47,8 @@ class RobustDesign(Answer):
         single_size_efficiency: Its `efficiency`.
     """
 
-    sizes: Values
-    shares: Values
+    sizes: Int[HostArray, "size"]
+    shares: Float[HostArray, "size"]
     efficiency: float
     worst_efficiency: float
     best_single_size: int
@@ -43,10 +57,10 @@ class RobustDesign(Answer):
 
 @in_float64
 def robust_design(
-    prior: Any,
+    prior: ArrayLike | _Quantiles | _Draws,
     *,
-    weights: Any = None,
-    sizes: Any = None,
+    weights: ArrayLike | None = None,
+    sizes: ArrayLike | None = None,
     most_sizes: int = 3,
     largest_size: int = 100,
     costs: Costs | None = None,
@@ -68,7 +82,7 @@ def robust_design(
         answers.pool_costs(costs),
         answers.sizes_up_to(largest_size),
     )
-    points, weights = _points(prior, weights)
+    points, mass = _points(prior, weights)
     given = np.zeros(0, int) if sizes is None else np.unique(checks.counts("sizes", sizes, smallest=1))
     spread = (
         every if len(every) <= _CANDIDATES else np.geomspace(1, len(every), _CANDIDATES).round().astype(int)
@@ -77,11 +91,11 @@ def robust_design(
     information = tabulate(assay, points, candidates)[1] / prices._of_pools(candidates)
     efficiency = np.maximum(information / information.max(1, keepdims=True), 1e-100)
     if sizes is None:
-        chosen, spending = _choose(efficiency, weights, checks.count("most_sizes", most_sizes))
+        chosen, spending = _choose(efficiency, mass, checks.count("most_sizes", most_sizes))
     else:
         chosen = np.searchsorted(candidates, given)
-        spending = _best_shares(efficiency[:, chosen], weights)
-    mixed, alone = efficiency[:, chosen] @ spending, 1 / (weights @ (1 / efficiency))
+        spending = _best_shares(efficiency[:, chosen], mass)
+    mixed, alone = efficiency[:, chosen] @ spending, 1 / (mass @ (1 / efficiency))
     pools = spending / prices._of_pools(candidates[chosen])
     notes = (
         f"Independent individuals, with a prevalence from {points.min():.3g} to "
@@ -90,7 +104,7 @@ def robust_design(
     return RobustDesign(
         sizes=candidates[chosen],
         shares=pools / pools.sum(),
-        efficiency=float(1 / (weights @ (1 / mixed))),
+        efficiency=float(1 / (mass @ (1 / mixed))),
         worst_efficiency=float(mixed.min()),
         best_single_size=int(candidates[alone.argmax()]),
         single_size_efficiency=float(alone.max()),
@@ -103,37 +117,47 @@ def robust_design(
     )
 
 
-def _points(prior: Any, weights: Any) -> tuple[Values, Values]:
+def _points(
+    prior: ArrayLike | _Quantiles | _Draws, weights: ArrayLike | None
+) -> tuple[Float[HostArray, "point"], Float[HostArray, "point"]]:
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     if hasattr(prior, "ppf"):
         prior = prior.ppf(levels)
-    elif hasattr(prior, "log_prob"):  # not every NumPyro distribution has a quantile function
+    elif hasattr(prior, "log_prob") and hasattr(
+        prior, "sample"
+    ):  # not every NumPyro distribution has a quantile function
         prior = np.quantile(np.asarray(prior.sample(jax.random.key(0), (2**16,)), float), levels)
-    points = checks.probability("prior", prior, strict=True).ravel()
+    points = np.ravel(checks.probability("prior", prior, strict=True))
     if weights is None and len(points) > 4 * _QUANTILES:
         points = np.quantile(points, levels)
-    weights = np.ones(len(points)) if weights is None else checks.between("weights", weights, 0, np.inf)
-    if weights.shape != points.shape or not weights.any():
+    mass = (
+        np.ones(len(points)) if weights is None else np.asarray(checks.between("weights", weights, 0, np.inf))
+    )
+    if mass.shape != points.shape or not mass.any():
         raise InputError(
-            f"The prior needs prevalences, and one weight for each, but has {len(points)} and {weights.size}."
+            f"The prior needs prevalences, and one weight for each, but has {len(points)} and {mass.size}."
         )
-    return points[weights > 0], weights[weights > 0] / weights.sum()
+    return points[mass > 0], mass[mass > 0] / mass.sum()
 
 
-def _optimise(efficiency: Values, weights: Values) -> Values:
-    def merit(logits: Values) -> Values:
+def _optimise(efficiency: Float[Array, "point size"], weights: Float[Array, "point"]) -> Float[Array, "size"]:
+    def merit(logits: Array) -> Array:
         return -jnp.log(weights @ (1 / (efficiency @ jax.nn.softmax(logits))))
 
     start = jnp.zeros(efficiency.shape[1])
     return jax.nn.softmax(lbfgs.approach(merit, start, start - 30, start + 30))
 
 
-def _best_shares(efficiency: Values, weights: Values) -> Values:
+def _best_shares(
+    efficiency: Float[HostArray, "point size"], weights: Float[HostArray, "point"]
+) -> Float[HostArray, "size"]:
     """Of the money. The criterion is convex in them."""
     return np.asarray(top_level_jit(_optimise, quick=True)(efficiency, weights))
 
 
-def _choose(efficiency: Values, weights: Values, number: int) -> tuple[Values, Values]:
+def _choose(
+    efficiency: Float[HostArray, "point size"], weights: Float[HostArray, "point"], number: int
+) -> tuple[Int[HostArray, "chosen"], Float[HostArray, "chosen"]]:
     """Alternate between the best shares and the best replacement for each size."""
     order = np.argsort(efficiency.argmax(1))
     middles = np.searchsorted(np.cumsum(weights[order]), (np.arange(number) + 0.5) / number)

@@ -3,22 +3,24 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.assay import Assay, Response
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.logs import Risk
 from jaxpool.core.precision import inside_jit, to_host
-from jaxpool.core.trees import Values, is_traced, namespace, round_up
+from jaxpool.core.trees import is_traced, namespace, round_up
 from jaxpool.inference.derivatives import OutcomeProblem
 from jaxpool.models.independent import IndependentProblem
 from jaxpool.protocols.pools.tally import SinglePools
 
 
-def response_of(assay: Assay, sizes: Values) -> Response:
+def response_of(assay: Assay, sizes: Int[HostArray, "size"]) -> Response:
     return assay._response(np.asarray(sizes), np.zeros(len(sizes), int), 1)
 
 
-def information_of(response: Response, prevalence: Values) -> Values:
+def information_of(response: Response, prevalence: Float[AnyArray, ""]) -> Float[Array, "size"]:
     """Of one pool of each kind."""
     both = 2 * len(response.size)
     outcomes = OutcomeProblem(IndependentProblem(SinglePools(response, np.ones(both), 0.0)), np.zeros(both))
@@ -27,12 +29,16 @@ def information_of(response: Response, prevalence: Values) -> Values:
     return positive + negative
 
 
-def _tabulate(response: Response, prevalences: Values) -> tuple[Values, Values]:
+def _tabulate(
+    response: Response, prevalences: Float[AnyArray, "node"]
+) -> tuple[Float[Array, "node size"], Float[Array, "node size"]]:
     chances = jnp.exp(response.log_probabilities(Risk.at(prevalences))[0])
     return chances, jax.vmap(information_of, (None, 0))(response, prevalences)
 
 
-def tabulate(assay: Assay, prevalence: Values, sizes: Values) -> tuple[Values, Values]:
+def tabulate(
+    assay: Assay, prevalence: Float[AnyArray, "*batch"] | float, sizes: Int[HostArray, "size"]
+) -> tuple[Float[AnyArray, "*batch size"], Float[AnyArray, "*batch size"]]:
     """A pool's chance of a positive test, and its information, with axes (*prevalence, size)."""
     response = response_of(assay, np.resize(sizes, round_up(len(sizes), 64)))
     flat = namespace(prevalence).ravel(prevalence)
