@@ -2,7 +2,7 @@
 
 import sys
 import time
-from typing import Any, Self
+from typing import Self
 
 _PATIENCE = 5.0  # seconds
 
@@ -30,6 +30,6 @@ class Progress:
             print(line, end="", file=sys.stderr, flush=True)
             self._shown = line
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         if self._shown:
             print(file=sys.stderr)

@@ -1,15 +1,26 @@
 """What the plots share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, TypedDict
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
-from jaxpool.protocols.base import check_data
+from jaxpool.protocols.base import Data, check_data
 
-GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+
+class _Line(TypedDict):
+    color: str
+    linestyle: str
+    linewidth: float
+
+
+GUIDE: _Line = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 MARKERS = "osD^vP<>Xh"  # series stay distinct without colour
 
 
@@ -21,7 +32,7 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Matplotlib typesets whatever lies between two dollar signs."""
     return "".join(x if x.isprintable() or x == "\n" else " " for x in str(text)).replace("$", r"\$")
 
@@ -36,21 +47,36 @@ def finish(ax: Axes, x: str, y: str) -> Axes:
     return ax
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], **options: Any) -> None:
+def legend(
+    ax: Axes,
+    handles: Sequence[Artist | Container],
+    labels: Sequence[object],
+    *,
+    title: str | None = None,
+    loc: Literal["best", "upper left"] = "best",
+    outside: bool = False,
+) -> None:
     """Given explicitly, since matplotlib would drop a label that starts with an underscore."""
     texts = ax.legend(
-        handles, ["label"] * len(handles), edgecolor="none", framealpha=0.9, fontsize="small", **options
+        handles,
+        ["label"] * len(handles),
+        title=title,
+        loc="upper left" if outside else loc,
+        bbox_to_anchor=(1, 1) if outside else None,
+        edgecolor="none",
+        framealpha=0.9,
+        fontsize="small",
     ).get_texts()
     for text, label in zip(texts, labels, strict=True):
         text.set_text(literal(label))
 
 
-def one_dataset(name: str, data: Any) -> None:
+def one_dataset(name: str, data: Data) -> None:
     if check_data(data).batch_shape:
         raise InputError(f"plots.{name} draws one dataset, but this is a batch of {data.batch_shape}.")
 
 
-def one_axis(name: str, values: np.ndarray) -> np.ndarray:
+def one_axis(name: str, values: Float[HostArray, "..."]) -> Float[HostArray, "value"]:
     if values.ndim > 1 or not values.size:
         raise InputError(f"{name} must be a number or a list of numbers, but has shape {values.shape}.")
     return np.unique(values)

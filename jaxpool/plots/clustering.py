@@ -1,14 +1,18 @@
 """How a model of clustering meets the data."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import count_by, sum_by
 from jaxpool.errors import InputError
@@ -23,16 +27,16 @@ from jaxpool.protocols.pools.data import Pools
 
 _REPLICATES = 2000
 _MOST_BARS = 25
-_STYLES: Any = (("C0", "solid"), ("C1", "dashed"))
+_STYLES: tuple[tuple[str, Literal["solid", "dashed"]], ...] = (("C0", "solid"), ("C1", "dashed"))
 
 
-def _check(name: str, pools: Any) -> None:
+def _check(name: str, pools: object) -> None:
     if not isinstance(pools, Pools):
         raise InputError(f"plots.{name} takes Pools, not {type(pools).__name__}.")
     one_dataset(name, pools)
 
 
-def _by_cluster(pools: Pools, values: Any) -> np.ndarray:
+def _by_cluster(pools: Pools, values: Float[AnyArray, "... row"]) -> np.ndarray:
     """Totals for each cluster that has pools, with a first axis for the datasets."""
     index = np.asarray(pools.cluster_index)
     totals = sum_by(np.asarray(values).reshape(-1, len(index)), index[None], index.max() + 1)
@@ -77,7 +81,7 @@ def moment_contours(pools: Pools, *, ax: Axes | None = None) -> Axes:
 
 
 def fitted_counts(
-    model: Model | Sequence[Model], pools: Pools, *, key: Any = 0, ax: Axes | None = None
+    model: Model | Sequence[Model], pools: Pools, *, key: int | Array = 0, ax: Axes | None = None
 ) -> Axes:
     """How many clusters have each number of positive pools: observed, and under each fitted model.
 
@@ -94,7 +98,7 @@ def fitted_counts(
         return count_by(bins.astype(int), len(starts))
 
     drawn, ax = [_replicate(histogram, each, pools, key) for each in models], axes(ax)
-    handles: list[Any] = [ax.bar(starts, histogram(pools)[0], 0.85 * width, color="0.82")]
+    handles: list[Artist | Container] = [ax.bar(starts, histogram(pools)[0], 0.85 * width, color="0.82")]
     for i, counts in enumerate(drawn):
         at = starts + 0.6 * width * ((i + 0.5) / len(drawn) - 0.5)
         handles += ax.plot(
@@ -110,6 +114,8 @@ def fitted_counts(
 
 
 @in_float64
-def _replicate(summary: Any, model: Model, pools: Pools, key: Any) -> np.ndarray:
+def _replicate(
+    summary: Callable[[Pools], HostArray], model: Model, pools: Pools, key: int | Array
+) -> np.ndarray:
     vector = model._parameters.pack(fit(model, pools).params)
     return map_simulated(summary, model, vector, pools, checks.random_key(key, "fitted_counts"), _REPLICATES)

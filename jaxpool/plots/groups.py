@@ -2,14 +2,17 @@
 
 import io
 import textwrap
-from typing import Any
 
 import matplotlib.dates as mdates
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.dates import PERIODS, period_start
 from jaxpool.files.cells.labels import label_of
@@ -88,21 +91,22 @@ def _top(results: pd.DataFrame, threshold: float) -> float:
     return (highest if not highest > 2 * max(least, 3 * typical) else max(least, 3 * typical)) or 1.0
 
 
-def _draw(ax: Axes, at: np.ndarray, results: pd.DataFrame, top: float, upright: bool, **style: Any) -> Any:
+def _draw(
+    ax: Axes, at: Float[HostArray, "row"], results: pd.DataFrame, top: float, upright: bool, marker: str
+) -> Line2D:
     value, lower, upper = (results[x].to_numpy(float) for x in ("prevalence", "lower", "upper"))
     sound = results["status"].isin(_SOUND).to_numpy() if "status" in results else np.ones(len(at), bool)
-    style |= {"linestyle": "none", "markersize": 5 if len(at) <= _MOST_LABELS else 2.5}
+    size = 5 if len(at) <= _MOST_LABELS else 2.5
 
-    def points(rows: np.ndarray, values: np.ndarray, **changes: Any) -> Any:
-        return ax.plot(*(at[rows], values[rows])[:: 1 if upright else -1], **style | changes)[0]
+    def points(rows: HostArray, values: HostArray, marker: str, colour: ColorType | None = None) -> Line2D:
+        x, y = (at[rows], values[rows])[:: 1 if upright else -1]
+        return ax.plot(x, y, linestyle="none", marker=marker, markersize=size, color=colour)[0]
 
-    handle = points(sound, value)
-    style["color"] = handle.get_color()
-    (ax.vlines if upright else ax.hlines)(
-        at, lower, np.minimum(upper, top), color=style["color"], lw=1, alpha=0.6
-    )
-    points(~sound, value, markerfacecolor="white")
-    points(upper > top, np.full(len(at), top), marker="^" if upright else ">", alpha=0.6)
+    handle = points(sound, value, marker)
+    colour = handle.get_color()
+    (ax.vlines if upright else ax.hlines)(at, lower, np.minimum(upper, top), color=colour, lw=1, alpha=0.6)
+    points(~sound, value, marker, colour).set_markerfacecolor("white")
+    points(upper > top, np.full(len(at), top), "^" if upright else ">", colour).set_alpha(0.6)
     return handle
 
 
@@ -138,4 +142,4 @@ def _over_time(ax: Axes, time: pd.Series, others: pd.DataFrame, results: pd.Data
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     if not others.columns.empty:
         title = literal(", ".join(map(str, others)))
-        legend(ax, handles, list(names), title=title, loc="upper left", bbox_to_anchor=(1, 1))
+        legend(ax, handles, list(names), title=title, outside=True)

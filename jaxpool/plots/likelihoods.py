@@ -1,17 +1,17 @@
 """What one dataset says about the parameters."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from jaxpool.bayes.result import Posterior
 from jaxpool.errors import InputError
 from jaxpool.inference.fitting import fit
 from jaxpool.inference.intervals import profile_curve
 from jaxpool.inference.request import normal_quantile, tail_probability
 from jaxpool.models.base import Model, check_model
 from jaxpool.plots.canvas import GUIDE, axes, finish, legend, literal, one_dataset
+from jaxpool.protocols.base import Data
 
 _GRID = 61
 _REGIONS = np.array([0.5, 0.8, 0.95, 0.99])
@@ -20,7 +20,7 @@ _SHADES = ["#6baed6", "#9ecae1", "#c6dbef", "#e8f1fa"]
 
 def profile(
     model: Model,
-    data: Any,
+    data: Data,
     *,
     parameter: str = "prevalence",
     level: float = 0.95,
@@ -50,7 +50,7 @@ def _with_legend(ax: Axes, label: str | None) -> Axes:
     return ax
 
 
-def surface(model: Model, data: Any, *, ax: Axes | None = None) -> Axes:
+def surface(model: Model, data: Data, *, ax: Axes | None = None) -> Axes:
     """The likelihood of a two-parameter model, as joint confidence regions around the maximum."""
     one_dataset("surface", data)
     names, parameters = check_model(model).parameter_names, model._parameters
@@ -97,7 +97,7 @@ def _around(points: np.ndarray, inside: np.ndarray, centre: float) -> np.ndarray
 
 
 def posterior(
-    result: Any,
+    result: Posterior,
     *,
     parameter: str = "prevalence",
     level: float = 0.95,

@@ -1,9 +1,8 @@
 """What a design can do, before any pool is tested."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
@@ -21,7 +20,7 @@ def power(
     pools: Pools | list[Pools],
     *,
     null: float,
-    prevalence: Any = None,
+    prevalence: ArrayLike | None = None,
     alpha: float = 0.05,
     alternative: str = "two-sided",
     randomized: bool = True,
@@ -37,15 +36,19 @@ def power(
     if prevalence is None:
         prevalence = np.linspace(0, null if alternative == "less" else min(5 * null, 1), _POINTS + 1)
     truth, curves = one_axis("prevalence", checks.probability("prevalence", prevalence)), []
-    options: dict[str, Any] = {
-        "alpha": alpha,
-        "alternative": alternative,
-        "randomized": randomized,
-        "assay": assay,
-    }
     for design in designs:
         one_dataset("power", design)
-        curves.append(exact_power(design, null=null, prevalence=truth, **options))
+        curves.append(
+            exact_power(
+                design,
+                null=null,
+                prevalence=truth,
+                alpha=alpha,
+                alternative=alternative,
+                randomized=randomized,
+                assay=assay,
+            )
+        )
     ax = axes(ax)
     handles = [ax.plot(truth, curve)[0] for curve in curves]
     ax.axhline(alpha, **GUIDE)
@@ -60,9 +63,9 @@ def power(
 
 
 def efficiency(
-    prevalence: Any,
+    prevalence: ArrayLike,
     *,
-    sizes: Any = None,
+    sizes: ArrayLike | None = None,
     baseline_size: int = 1,
     assay: Assay | None = None,
     ax: Axes | None = None,

@@ -87,6 +87,4 @@ def _lines(ax: Axes, table: pd.DataFrame, metric: str) -> None:
     positions = np.unique(table["_at"].to_numpy(float))
     if positions[0] > 0 and positions[-1] >= 50 * positions[0]:
         ax.set_xscale("log")
-    legend(
-        ax, handles, labels, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(labels) > 4 else {})
-    )
+    legend(ax, handles, labels, outside=len(labels) > 4)
