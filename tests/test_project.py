@@ -64,7 +64,6 @@ def test_imports_follow_the_layers():
                 )
 
 
-@pytest.mark.xfail(reason="tables.members and tables.survey import each other", raises=graphlib.CycleError)
 def test_imports_form_no_circle():
     graphlib.TopologicalSorter(import_graph(ROOT / "jaxpool")).prepare()
 

@@ -39,7 +39,7 @@ def _entry(name: str, value: Any) -> Iterator[str]:
     if names := surface.fields(value):
         yield "Fields: " + ", ".join(f"`{field}`" for field in names) + "."
     for member, method in surface.members(value).items():
-        yield f"**{_call(f'.{member}', method) if callable(method) else f'`.{member}`'}**"
+        yield f"**{_call(f'.{member}', method) if surface.takes_arguments(method) else f'`.{member}`'}**"
         yield from _markdown(inspect.getdoc(method) or "")
 
 

@@ -49,7 +49,7 @@ def _hints(function: Callable[..., Any]) -> dict[str, Any]:
     for name, hint in function.__annotations__.items():
         try:
             hints[name] = eval(hint, function.__globals__) if isinstance(hint, str) else hint
-        except NameError:  # a class that is still being defined, or is imported for mypy alone
+        except (NameError, TypeError):  # a class that is still being defined, or is imported for mypy alone
             continue
     return hints
 

@@ -51,6 +51,11 @@ def members(kind: type) -> dict[str, Any]:
     return {name: getattr(kind, name) for name, x in sorted(found.items()) if isinstance(x, wanted)}
 
 
+def takes_arguments(member: Any) -> bool:
+    """Some of NumPyro's properties can be called too."""
+    return callable(member) and not isinstance(member, property)
+
+
 def is_made_by_users(value: Any) -> bool:
     """Results and errors are made by the library, so their constructors are not public."""
     from jaxpool.inference.display import Displayed
@@ -97,7 +102,7 @@ def lines() -> Iterator[str]:
             yield from (f"{name}.{field}" for field in fields(value) or attributes(value))
             for member, method in members(value).items():
                 yield f"{name}.{member}"
-                yield from _parameters(f"{name}.{member}", method) if callable(method) else ()
+                yield from _parameters(f"{name}.{member}", method) if takes_arguments(method) else ()
     methods = {
         "interval": intervals.METHODS,
         "point_estimate": estimators.ESTIMATORS,

@@ -1,8 +1,11 @@
 from .credible import CredibleInterval as CredibleInterval
 from .credible import credible_interval as credible_interval
-from .distributions import Likelihood as Likelihood
-from .distributions import numpyro_model as numpyro_model
+from .distributions.likelihood import Likelihood as Likelihood
+from .distributions.model_function import numpyro_model as numpyro_model
+from .distributions.pool_results import PoolResults as PoolResults
 from .fitting import posterior as posterior
 from .hierarchy.families import LogitNormal as LogitNormal
+from .prior_draws import PriorPredictive as PriorPredictive
+from .prior_draws import prior_predictive as prior_predictive
 from .priors.choices import Validation as Validation
 from .result import Posterior as Posterior

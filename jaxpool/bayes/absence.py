@@ -1,26 +1,25 @@
 """A prior mass at a prevalence of 0, and its posterior probability."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.bayes.binding import Setup, marginal
 from jaxpool.bayes.density import Target, over_points
 from jaxpool.bayes.engines import quadrature
 from jaxpool.bayes.priors.coordinates import DistributionTerm, Prior, sigmoid
 from jaxpool.core import checks
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.models.independent import Independent
 
 
-def check_absent(absent: Any, setup: Setup) -> float:
+def check_absent(absent: float, setup: Setup) -> float:
     absent = checks.number("absent", absent, strict=False)
     if absent == 1:
         raise InputError("absent must be below 1, or no data could show that the trait is present.")
     if absent == 0:
         return absent
-    if not setup.built_in and "prevalence" not in setup.model.parameter_names:
+    if not setup.built_in and "prevalence" not in setup.direct.parameter_names:
         raise InputError(f"absent= needs a parameter named prevalence, which {setup.title} does not have.")
     for term in setup.target.prior.terms:
         if isinstance(term, DistributionTerm) and type(term.distribution).__name__ == "ImproperUniform":
@@ -36,14 +35,14 @@ def absent_target(setup: Setup) -> Target | None:
         return None
     if prior.jeffreys is not None and set(prior.jeffreys.parameters.names) & set(names):
         raise InputError("A joint Jeffreys prior says nothing of the other parameters when absent= is given.")
-    model = Independent(setup.model.assay) if setup.built_in else setup.model
+    model = Independent(setup.model.assay) if setup.built_in else setup.direct
     terms = tuple(term for term in prior.terms if term.name in names)
     return Target(Prior(terms), marginal(model, setup.flat, setup.uncertain, absent=True))
 
 
-def log_likelihood_at_zero(setup: Setup) -> Values:
+def log_likelihood_at_zero(setup: Setup) -> Float[HostArray, "dataset"]:
     """For each dataset, where no other parameter matters."""
-    model = Independent(setup.model.assay) if setup.built_in else setup.model
+    model = Independent(setup.model.assay) if setup.built_in else setup.direct
     return np.asarray(model.log_likelihood({"prevalence": 0.0}, setup.flat))
 
 
@@ -53,7 +52,7 @@ def highest_at_zero(target: Target, generator: np.random.Generator) -> float:
     return np.fmax.reduce(over_points(Target.log_density, target, guesses))
 
 
-def log_normaliser(setup: Setup) -> Values:
+def log_normaliser(setup: Setup) -> Float[HostArray, "dataset"]:
     """Of each dataset's prior. Only the Jeffreys prior lacks one."""
     prior = setup.target.prior
     if prior.jeffreys is None:
@@ -62,19 +61,25 @@ def log_normaliser(setup: Setup) -> Values:
     return quadrature.log_evidence(Target(Prior(terms, prior.jeffreys), None), setup.total)
 
 
-def probability_absent(absent: float, log_without: Values, log_with: Values) -> Values:
+def probability_absent(
+    absent: float, log_without: float | Float[HostArray, "..."], log_with: float | Float[HostArray, "..."]
+) -> Float[HostArray, "..."]:
     """From the marginal likelihoods without and with the trait."""
     with np.errstate(invalid="ignore"):
         odds = np.log(absent / (1 - absent)) + log_without - log_with
-    return np.where(log_without == -np.inf, 0, sigmoid(odds))
+    return np.where(log_without == -np.inf, 0, sigmoid(np.asarray(odds)))
 
 
-def given_presence(probability: Values, absent: Values) -> Values:
+def given_presence(
+    probability: Float[HostArray, "..."], absent: float | Float[HostArray, "..."]
+) -> Float[HostArray, "..."]:
     """Where a quantile of the prevalence lies in its continuous part. At 0 or below, it is exactly 0."""
     return (probability - absent) / np.maximum(1 - absent, 1e-300)
 
 
-def bridge(target: Target, draws: Values, generator: np.random.Generator) -> float:
+def bridge(
+    target: Target, draws: Float[HostArray, "draw coordinate"], generator: np.random.Generator
+) -> float:
     """The log of the target's integral, by bridge sampling from its draws (Meng and Wong, 1996)."""
     fitted, held = np.array_split(draws, 2)
     mean, size = fitted.mean(0), draws.shape[1]

@@ -3,12 +3,12 @@
 import functools
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxpool.bayes.absence import given_presence
-from jaxpool.bayes.engines.interface import Explored
-from jaxpool.bayes.priors.coordinates import Named
+from jaxpool.bayes.engines.interface import Draws, Explored
+from jaxpool.core.arrays import HostArray
 from jaxpool.core.roots import bisect
-from jaxpool.core.trees import Values
 
 
 class Mixture:
@@ -21,22 +21,24 @@ class Mixture:
         self.present, self.without, self.absent, self._generator = present, without, absent, generator
 
     @functools.cached_property
-    def zero(self) -> Values:
+    def zero(self) -> Bool[HostArray, "draw"]:
         """The draws in which the trait is absent."""
         return self._generator.random(len(self.present.x)) < self.absent
 
-    def mix(self, values: Values, if_absent: Values) -> Values:
+    def mix(
+        self, values: Float[HostArray, "draw *rest"], if_absent: float | HostArray
+    ) -> Float[HostArray, "draw *rest"]:
         return np.where(self.zero.reshape(-1, *(1,) * (values.ndim - 1)), if_absent, values)
 
     @functools.cached_property
-    def samples(self) -> Named:
-        other = {"prevalence": 0.0} | ({} if self.without is None else self.without.samples)
+    def samples(self) -> Draws:
+        other = {"prevalence": np.zeros(())} | ({} if self.without is None else self.without.samples)
         return {name: self.mix(x, other.get(name, x)) for name, x in self.present.samples.items()}
 
     def _other(self, label: str) -> Explored | None:
         return self.without if self.without is not None and label in self.without.labels else None
 
-    def cdf(self, label: str, value: Values) -> Values:
+    def cdf(self, label: str, value: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         """The probability of lying strictly below."""
         own, other = self.present.cdf(label, value), self._other(label)
         if other is None and label != "prevalence":
@@ -45,7 +47,7 @@ class Mixture:
             value > 0 if other is None else other.cdf(label, value)
         )
 
-    def quantile(self, label: str, probability: Values) -> Values:
+    def quantile(self, label: str, probability: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         if label == "prevalence" and self.absent:
             wanted = given_presence(probability, self.absent)
             return np.where(wanted > 0, self.present.quantile(label, np.clip(wanted, 0, 1)), 0)

@@ -3,25 +3,25 @@
 import copy
 import dataclasses
 import math
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from jaxpool.assay import Assay
-from jaxpool.bayes.density import Marginal, Target
-from jaxpool.bayes.hierarchy.families import BetaFamily, LogitNormal, NormalFamily
-from jaxpool.bayes.hierarchy.levels import Level, nest
+from jaxpool.bayes.density import Density, Marginal, Target
+from jaxpool.bayes.hierarchy.families import BetaFamily, Family, LogitNormal, NormalFamily
+from jaxpool.bayes.hierarchy.levels import Clusters, Level, nest
 from jaxpool.bayes.hierarchy.likelihood import Hierarchy
-from jaxpool.bayes.priors import choices as priors
-from jaxpool.bayes.priors.choices import ACCURACY, JEFFREYS, Beta
+from jaxpool.bayes.priors import choices
+from jaxpool.bayes.priors.choices import ACCURACY, JEFFREYS, Beta, Choice, Priors
 from jaxpool.bayes.priors.coordinates import Prior, shared
 from jaxpool.bayes.priors.jeffreys import jeffreys_for
 from jaxpool.bayes.uncertain_accuracy import STAND_IN, Accuracy, assay_at, tally_of
 from jaxpool.core.batching import broadcast_batch
 from jaxpool.core.precision import inside_jit
-from jaxpool.core.trees import Values, is_traced
+from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
-from jaxpool.models.base import TallyModel, check_model
+from jaxpool.models.base import Model, TallyModel, check_model
 from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
@@ -29,12 +29,15 @@ from jaxpool.models.parameters import Parameter
 from jaxpool.protocols.base import Data, check_data
 from jaxpool.protocols.pools.data import Pools
 
+AnyModel: TypeAlias = Model | LogitNormal
+Held = TypeVar("Held", bound=AnyModel)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setup:
     title: str
-    model: Any  # with a stand-in for each uncertain accuracy
-    data: Any
+    model: AnyModel  # with a stand-in for each uncertain accuracy
+    data: Data
     levels: list[Level]  # empty for a batch
     uncertain: tuple[str, ...]
     target: Target
@@ -49,8 +52,18 @@ class Setup:
         return self.data._take(np.arange(self.total))
 
     @property
-    def hierarchical(self) -> bool:
-        return isinstance(self.target.likelihood, Hierarchy)
+    def hierarchy(self) -> Hierarchy | None:
+        return self.target.likelihood if isinstance(self.target.likelihood, Hierarchy) else None
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        """Of the levels whose clusters have latent values."""
+        return tuple(level.name for level in self.levels if self.hierarchy)
+
+    @property
+    def direct(self) -> Model:
+        """The model that scores the results: with a hierarchy, those of one cluster."""
+        return _direct(self.model, self.hierarchy is not None)
 
     @property
     def built_in(self) -> bool:
@@ -61,7 +74,7 @@ class Setup:
         return "; ".join(parts + [f"P(absent) = {absent:g}"] * (absent > 0)).replace("~ set by", "set by")
 
 
-def require_concrete(function: str, *arguments: Any) -> None:
+def require_concrete(function: str, *arguments: object) -> None:
     if is_traced(arguments) or inside_jit():
         raise InputError(
             f"{function} adapts to its data, so it cannot be traced. Call it outside jit and vmap."
@@ -70,12 +83,12 @@ def require_concrete(function: str, *arguments: Any) -> None:
 
 def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
     if not setup.built_in:
-        parameters = setup.model._parameters
+        parameters = setup.direct._parameters
         return parameters.lower[parameters.index(label)], parameters.upper[parameters.index(label)]
     return -np.inf if label == "intercept" else 0.0, np.inf if label.startswith(("intercept", "sd")) else 1.0
 
 
-def set_up(model: Any, data: Any, prior: Any, clusters: Any = None) -> Setup:
+def set_up(model: AnyModel, data: Data, prior: Priors | None, clusters: Clusters | None = None) -> Setup:
     model = model if isinstance(model, LogitNormal) else check_model(model)
     data, levels, title = check_data(data), list[Level](), repr(model)
     if clusters is not None and isinstance(model, Independent):
@@ -85,31 +98,32 @@ def set_up(model: Any, data: Any, prior: Any, clusters: Any = None) -> Setup:
     if broadcast_batch(data) == ():
         data, levels = nest(data, clusters)
     family = _family(model, len(levels))
-    parameters = list(family.parameters if family else model._parameters.items)
+    parameters = list(family.parameters if family else _direct(model, False)._parameters.items)
     parameters += [Parameter("shares", shape=(len(levels),))] * (len(levels) > 1)
     names = tuple(parameter.name for parameter in parameters)
-    given = priors.given_priors(prior, names)
+    given = choices.given_priors(prior, names, isinstance(model, Clustered | ClusteredApprox))
     uncertain = tuple(name for name in ACCURACY if name in given and name not in names)
     model = _with_stand_ins(model, uncertain)
-    data = (Independent(model.assay) if family else model)._check(data)
+    direct = _direct(model, family is not None)
+    data = direct._check(data)
     flat = data._take(np.arange(math.prod(data.batch_shape)))
 
     chosen = _defaults(model, data, family, len(levels), uncertain) | given
-    made = {p.name: priors.term_for(p, chosen[p.name]) for p in parameters + list(map(Parameter, uncertain))}
-    flat_names = [name for name in made if priors.is_jeffreys(chosen[name])]
+    made = {p.name: choices.term_for(p, chosen[p.name]) for p in parameters + list(map(Parameter, uncertain))}
+    flat_names = [name for name in made if choices.is_jeffreys(chosen[name])]
     jeffreys = jeffreys_for(model, flat, flat_names) if flat_names else None
     if family:
         accuracy = Accuracy.of(model.assay, flat, uncertain, "ordered")
-        likelihood: Any = Hierarchy.of(family, tally_of(flat, model.assay, "ordered"), accuracy, levels)
+        likelihood: Density = Hierarchy.of(family, tally_of(flat, model.assay, "ordered"), accuracy, levels)
     else:
-        likelihood = marginal(model, flat, uncertain)
+        likelihood = marginal(direct, flat, uncertain)
     target = Target(Prior(shared(tuple(term for term, _ in made.values())), jeffreys), likelihood)
     return Setup(
         title, model, data, levels, uncertain, target, {name: text for name, (_, text) in made.items()}
     )
 
 
-def marginal(model: Any, flat: Data, uncertain: tuple[str, ...], *, absent: bool = False) -> Marginal:
+def marginal(model: Model, flat: Data, uncertain: tuple[str, ...], *, absent: bool = False) -> Marginal:
     accuracy = Accuracy.of(model.assay, flat, uncertain, "clusters" if model._by_cluster else "any")
     problem = model._bind(flat)
     if isinstance(model, Clustered) and isinstance(flat, Pools) and flat.batch_shape == (1,):
@@ -119,7 +133,11 @@ def marginal(model: Any, flat: Data, uncertain: tuple[str, ...], *, absent: bool
     return Marginal(problem, accuracy, model._parameters, absent)
 
 
-def _family(model: Any, levels: int) -> Any:
+def _direct(model: AnyModel, latent: bool) -> Model:
+    return Independent(model.assay) if latent or isinstance(model, LogitNormal) else model
+
+
+def _family(model: AnyModel, levels: int) -> Family | None:
     """The family of the latent values, or None if the model's own likelihood serves."""
     if isinstance(model, LogitNormal):
         return NormalFamily
@@ -128,7 +146,7 @@ def _family(model: Any, levels: int) -> Any:
     return BetaFamily if levels > 1 else None
 
 
-def _with_stand_ins(model: Any, uncertain: tuple[str, ...]) -> Any:
+def _with_stand_ins(model: AnyModel, uncertain: tuple[str, ...]) -> AnyModel:
     if not uncertain:
         return model
     if isinstance(model, ClusteredApprox):
@@ -140,14 +158,16 @@ def _with_stand_ins(model: Any, uncertain: tuple[str, ...]) -> Any:
     return with_assay(model, assay_at(model.assay, dict.fromkeys(uncertain, STAND_IN)))
 
 
-def with_assay(model: Any, assay: Assay) -> Any:
+def with_assay(model: Held, assay: Assay) -> Held:
     model = copy.copy(model)
     model.assay = assay
     return model
 
 
-def _defaults(model: Any, data: Data, family: Any, levels: int, uncertain: tuple[str, ...]) -> dict[str, Any]:
-    if levels > 1:
+def _defaults(
+    model: AnyModel, data: Data, family: Family | None, levels: int, uncertain: tuple[str, ...]
+) -> dict[str, Choice]:
+    if family and levels > 1:
         import numpyro.distributions as dist
 
         return family.defaults() | {"shares": dist.Dirichlet(np.ones(levels))}
@@ -155,6 +175,6 @@ def _defaults(model: Any, data: Data, family: Any, levels: int, uncertain: tuple
         return (family or BetaFamily).defaults()
     if isinstance(model, Independent):
         return {"prevalence": JEFFREYS if isinstance(data, Pools) and not uncertain else Beta(0.5, 0.5)}
-    parameters = model._parameters
-    start: Values = parameters.unpack(np.array(getattr(model, "_start", np.zeros(len(parameters.labels)))))
-    return {item.name: priors.vague(item, float(np.mean(start[item.name]))) for item in parameters.items}
+    parameters = _direct(model, False)._parameters
+    start = parameters.unpack(np.array(getattr(model, "_start", np.zeros(len(parameters.labels)))))
+    return {item.name: choices.vague(item, float(np.mean(start[item.name]))) for item in parameters.items}

@@ -1,25 +1,27 @@
 """Where the data leave a result to the prior, and how to say so."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Bool
 
 from jaxpool.bayes.binding import Setup
+from jaxpool.bayes.density import Marginal
 from jaxpool.bayes.engines.grid_density import Rows
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.trees import Values
+from jaxpool.models.base import Problem
 from jaxpool.models.clustered.model import ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.pools.data import Pools
 
 
-def weaknesses(setup: Setup) -> tuple[Values, Values]:
+def weaknesses(setup: Setup) -> tuple[Bool[AnyArray, "dataset"], Bool[AnyArray, "dataset"]]:
     """For each dataset: whether it holds no test, and whether it cannot measure a correlation."""
+    assert isinstance(setup.target.likelihood, Marginal)
     rows = Rows(setup.target.likelihood.problem, np.arange(setup.total))
     return map_datasets(_weaknesses, Rows.bound, rows)
 
 
-def _weaknesses(problem: Any) -> tuple[Values, Values]:
+def _weaknesses(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     alone = (
         problem.tally.weight @ (problem.tally.individuals() > 0) < 2
         if isinstance(problem, ClusteredProblem)
@@ -30,8 +32,8 @@ def _weaknesses(problem: Any) -> tuple[Values, Values]:
 
 def cautions_for(setup: Setup) -> list[str]:
     """Where the design leaves a parameter to its prior."""
-    if setup.hierarchical:
-        empty, sizes = setup.data._empty(), [1, *(len(level.labels) for level in setup.levels)]
+    if setup.hierarchy:
+        empty, sizes = bool(setup.data._empty()), [1, *(len(level.labels) for level in setup.levels)]
         idle = [
             level.name
             for level, above in zip(setup.levels, sizes, strict=False)
@@ -39,7 +41,7 @@ def cautions_for(setup: Setup) -> list[str]:
         ]
         unmeasured = sizes[1] == 1
     else:
-        (empty, unmeasured), idle = (flag[0] for flag in weaknesses(setup)), []
+        (empty, unmeasured), idle = (bool(flag[0]) for flag in weaknesses(setup)), []
     if empty:
         return ["The data hold no test, so this is the prior."]
     if unmeasured:

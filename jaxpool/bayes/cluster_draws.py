@@ -1,30 +1,34 @@
 """What the draws of the parameters imply for each cluster: its prevalence, its likelihood and new results."""
 
-import dataclasses
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, UInt32
 
+from jaxpool.assay import Assay
 from jaxpool.bayes.binding import Setup
-from jaxpool.bayes.density import Marginal, Target, inside, over_points
+from jaxpool.bayes.density import Marginal, inside, over_points
+from jaxpool.bayes.engines.interface import Draws, decoded
+from jaxpool.bayes.hierarchy.likelihood import Hierarchy
 from jaxpool.bayes.priors.coordinates import Named, shared
 from jaxpool.bayes.uncertain_accuracy import Accuracy, assay_at
+from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.logs import restore_infinity
-from jaxpool.core.trees import Values, pick
+from jaxpool.core.trees import pick, pytree
 from jaxpool.errors import InputError
 from jaxpool.inference.simulation import simulate
+from jaxpool.models.base import TallyModel, TallyProblem
 from jaxpool.models.clustered import beta_mixture
 from jaxpool.models.clustered.approximate import ClusteredApprox
-from jaxpool.models.clustered.model import Clustered
+from jaxpool.models.clustered.model import Clustered, ClusteredProblem
 from jaxpool.models.independent import Independent
+from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools
 
 _FINER = 3  # times the nodes that integration needs
 
 
-def _by_cluster(setup: Setup, model: Any) -> Marginal:
+def _by_cluster(setup: Setup, model: TallyModel) -> Marginal:
     flat = setup.flat
     problem = model._problem(flat._cluster_tally(model.assay), flat)
     return Marginal(
@@ -32,31 +36,33 @@ def _by_cluster(setup: Setup, model: Any) -> Marginal:
     )
 
 
-def _seeds(generator: np.random.Generator, number: int) -> Values:
+def _seeds(generator: np.random.Generator, number: int) -> UInt32[HostArray, "draw 2"]:
     return generator.integers(2**32, size=(number, 2), dtype=np.uint32)
 
 
-def prevalences(setup: Setup, x: Values, generator: np.random.Generator, level: int = -1) -> Values:
+def prevalences(
+    setup: Setup, x: Float[HostArray, "draw coordinate"], generator: np.random.Generator, level: int = -1
+) -> Float[HostArray, "draw cluster"]:
     """With axes (draw, cluster), given each cluster's results."""
-    if setup.hierarchical:
-        return over_points(_latent_prevalences, setup.target, x)[level]
-    params, clusters = setup.target.prior.decode(x), setup.data._clusters
+    params, clusters = decoded(setup.target, x), setup.data._clusters
+    if hierarchy := setup.hierarchy:
+        ends = np.cumsum(hierarchy.sizes)
+        drawn = over_points(Hierarchy.prevalences, hierarchy, params, x[:, setup.target.prior.size :])
+        return np.split(drawn, ends[:-1], axis=1)[level]
     if isinstance(setup.model, Independent):
         return np.repeat(params["prevalence"][:, None], clusters, axis=1)
     if not isinstance(setup.model, Clustered | ClusteredApprox):
         raise InputError(f"{setup.title} does not say how a cluster's prevalence depends on its results.")
     marginal = _by_cluster(setup, Clustered(setup.model.assay))
+    assert isinstance(marginal.problem, TallyProblem)
     uniforms = generator.random((len(x), 2, marginal.problem.tally.weight.shape[-1]))
     return over_points(_conditional, marginal, params, uniforms, expected=8 * len(x))[:, :clusters]
 
 
-def _latent_prevalences(target: Target, x: Values) -> list[Values]:
-    return target.likelihood.prevalences(*target.split(x))
-
-
-def _conditional(marginal: Marginal, params: Named, uniforms: Values) -> Values:
+def _conditional(marginal: Marginal, params: Named, uniforms: Float[Array, "2 unit"]) -> Float[Array, "unit"]:
     """Inverts each cluster's conditional distribution, whose log-density is linear between close logits."""
     problem = marginal.problem_at(params)
+    assert isinstance(problem, ClusteredProblem)
     prevalence, correlation = inside(marginal.parameters, params)
     shapes = beta_mixture.shapes_of(prevalence, correlation)
     nodes = beta_mixture.place_nodes(_FINER * problem.nodes, problem.tally.largest_unit(), shapes)
@@ -87,91 +93,102 @@ def _conditional(marginal: Marginal, params: Named, uniforms: Values) -> Values:
     return jax.nn.sigmoid(drawn)
 
 
-def pointwise(setup: Setup, x: Values) -> Values:
+def pointwise(setup: Setup, x: Float[HostArray, "draw coordinate"]) -> Float[HostArray, "draw cluster"]:
     """Each cluster's log-probability, with axes (draw, cluster)."""
-    params = setup.target.prior.decode(x)
+    params = decoded(setup.target, x)
     if not setup.built_in:
         return pointwise_of_own(setup, params)
-    if setup.hierarchical:
-        return _normalised(setup, over_points(_latent_pointwise, setup.target, x))
+    if setup.hierarchy:
+        latent = x[:, setup.target.prior.size :]
+        return _normalised(setup, over_points(Hierarchy.pointwise, setup.hierarchy, params, latent))
+    assert isinstance(setup.model, TallyModel)
     return _normalised(setup, over_points(_units, _by_cluster(setup, setup.model), params))
 
 
-def pointwise_if_absent(setup: Setup, params: Named) -> Values:
+def pointwise_if_absent(setup: Setup, params: Draws) -> Float[HostArray, "draw cluster"]:
     if not setup.built_in:
         return pointwise_of_own(setup, params)
     return _normalised(setup, over_points(_units, _by_cluster(setup, Independent(setup.model.assay)), params))
 
 
-def _latent_pointwise(target: Target, x: Values) -> Values:
-    return target.likelihood.pointwise(*target.split(x))
+def _units(marginal: Marginal, params: Named) -> Float[Array, "unit"]:
+    problem = marginal.problem_at(params)
+    assert isinstance(problem, TallyProblem)
+    return restore_infinity(problem.unit_log_probabilities(inside(marginal.parameters, params)))
 
 
-def _units(marginal: Marginal, params: Named) -> Values:
-    return restore_infinity(
-        marginal.problem_at(params).unit_log_probabilities(inside(marginal.parameters, params))
-    )
-
-
-def _normalised(setup: Setup, logs: Values) -> Values:
+def _normalised(setup: Setup, logs: Float[HostArray, "draw unit"]) -> Float[HostArray, "draw cluster"]:
     return logs[:, : setup.data._clusters] + setup.data._cluster_constants()
 
 
-def pointwise_of_own(setup: Setup, params: Named) -> Values:
+def pointwise_of_own(setup: Setup, params: Draws) -> Float[HostArray, "draw cluster"]:
     """A user's function sees each cluster alone, with the other rows emptied."""
-    data, model = setup.data, setup.model
+    data, model = setup.data, setup.direct
     parts = model.log_likelihood(
         {name: x[:, None] for name, x in params.items()}, data._apart(keep_rows=True)
     )
     if not np.allclose(np.sum(parts, axis=1), model.log_likelihood(params, data), rtol=1e-8, atol=1e-8):
-        raise InputError(f"A pointwise log-likelihood of {setup.title} needs independent clusters.")
+        raise InputError(
+            f"A pointwise log-likelihood of {setup.title} needs a sum over independent clusters."
+        )
     return np.asarray(parts)
 
 
-def fresh_prevalences(setup: Setup, x: Values, generator: np.random.Generator) -> Values:
+def fresh_prevalences(
+    setup: Setup, params: Draws, generator: np.random.Generator
+) -> Float[HostArray, "draw cluster"]:
     """Of new clusters in the places of the observed ones."""
+    draws = len(next(iter(params.values())))
     if isinstance(setup.model, Independent):
-        return prevalences(setup, x, generator)
-    if setup.hierarchical:
-        return over_points(_fresh_latent, setup.target, x, _seeds(generator, len(x)))
-    params = setup.target.prior.decode(x)
-    p, d = params["prevalence"][:, None], np.maximum(params["correlation"][:, None], 1e-15)
+        return np.repeat(params["prevalence"][:, None], setup.data._clusters, axis=1)
+    if setup.hierarchy:
+        return over_points(_fresh_latent, setup.hierarchy, params, _seeds(generator, draws))
+    p, d = params["prevalence"][:, None], np.clip(params["correlation"][:, None], 1e-15, 1 - 1e-16)
     shapes = np.maximum(np.stack([p, 1 - p]) * (1 - d) / d, 1e-300)
-    return generator.beta(shapes[0], shapes[1], (len(x), setup.data._clusters))
+    return generator.beta(shapes[0], shapes[1], (draws, setup.data._clusters))
 
 
-def _fresh_latent(target: Target, x: Values, key: Values) -> Values:
-    return jax.nn.sigmoid(target.likelihood.fresh_logits(target.prior.decode(x), key))
+def _fresh_latent(hierarchy: Hierarchy, params: Named, key: Array) -> Float[Array, "cluster"]:
+    return jax.nn.sigmoid(hierarchy.fresh_logits(params, key))
 
 
-def results_at(setup: Setup, params: Named, prevalence: Values, generator: np.random.Generator) -> Any:
+def results_at(
+    setup: Setup, params: Draws, prevalence: Float[HostArray, "draw cluster"], generator: np.random.Generator
+) -> Data:
     """A batch of datasets from each draw's accuracy and cluster prevalences."""
     design = setup.data._design_only()
-    flat = design._take(np.zeros(1, int))
-    accuracy = dataclasses.replace(
-        Accuracy.of(setup.model.assay, flat, setup.uncertain, "any"), data=flat._for_kernel()
-    )
+    retest = _Retest(shared(setup.model.assay), design._take(np.zeros(1, int))._for_kernel())
     values = {name: params[name] for name in setup.uncertain}
     if isinstance(design, Pools):  # NumPy draws binomials many times faster
-        chances = over_points(_chances, accuracy, prevalence, values)
+        chances = over_points(_Retest.chances, retest, prevalence, values)
         return design._with_results(generator.binomial(design.count, chances))
-    return design._with_results(
-        over_points(_draw, accuracy, prevalence, values, _seeds(generator, len(prevalence)))
-    )
+    keys = _seeds(generator, len(prevalence))
+    return design._with_results(over_points(_Retest.draw, retest, prevalence, values, keys))
 
 
-def _sampler(accuracy: Accuracy, values: Named) -> Any:
-    return pick(shared(accuracy.data)._sampler(assay_at(accuracy.assay, values)), 0)
+@pytree
+class _Retest:
+    """The design, to be tested again with any accuracy."""
+
+    assay: Assay
+    data: Data
+
+    @property
+    def cost(self) -> int:
+        return 16 * self.data._width
+
+    def chances(self, prevalence: Float[Array, "cluster"], accuracy: Named) -> Float[Array, "row"]:
+        return pick(shared(self.data)._sampler(assay_at(self.assay, accuracy)), 0).chances(prevalence)
+
+    def draw(self, prevalence: Float[Array, "cluster"], accuracy: Named, key: Array) -> Int[Array, "result"]:
+        return pick(shared(self.data)._sampler(assay_at(self.assay, accuracy)), 0).draw(key, prevalence)
 
 
-def _chances(accuracy: Accuracy, prevalence: Values, values: Named) -> Values:
-    return _sampler(accuracy, values).chances(prevalence)
+def has_own_sampler(setup: Setup) -> bool:
+    """Whether new results need more than a prevalence for each cluster."""
+    return not setup.built_in or isinstance(setup.model, ClusteredApprox)
 
 
-def _draw(accuracy: Accuracy, prevalence: Values, values: Named, key: Values) -> Values:
-    return _sampler(accuracy, values).draw(key, prevalence)
-
-
-def simulated(setup: Setup, params: Named, generator: np.random.Generator) -> Any:
+def simulated(setup: Setup, params: Draws, generator: np.random.Generator) -> Data:
     """By the model's own sampler."""
-    return simulate(setup.model, params, setup.data, key=int(generator.integers(2**31)))
+    return simulate(setup.direct, params, setup.data, key=int(generator.integers(2**31)))

@@ -1,27 +1,29 @@
 """Credible intervals for a batch of datasets."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.bayes import absence
-from jaxpool.bayes.binding import Setup, bounds_of, require_concrete, set_up
+from jaxpool.bayes.binding import AnyModel, Setup, bounds_of, require_concrete, set_up
 from jaxpool.bayes.cautions import weaknesses
 from jaxpool.bayes.engines import quadrature
 from jaxpool.bayes.fitting import posterior
 from jaxpool.bayes.hierarchy.families import LogitNormal
+from jaxpool.bayes.priors.choices import Priors
 from jaxpool.core import checks
+from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.batching import broadcast_batch
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, pytree, static
+from jaxpool.core.trees import pytree, static
 from jaxpool.errors import Notice
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.intervals.methods import describe_side
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
-from jaxpool.protocols.base import check_data
+from jaxpool.protocols.base import Data, check_data
 
 _ADVICE = {
     Status.NOT_IDENTIFIED: "The data cannot measure the clustering, or hold no test, so the prior decides.",
@@ -45,11 +47,11 @@ class CredibleInterval(Displayed):
         method: "quadrature" or "nuts".
     """
 
-    median: dict[str, Values]
-    lower: dict[str, Values]
-    upper: dict[str, Values]
-    probability_absent: Values
-    status: Values
+    median: dict[str, Float[HostArray, "*batch"]]
+    lower: dict[str, Float[HostArray, "*batch"]]
+    upper: dict[str, Float[HostArray, "*batch"]]
+    probability_absent: Float[HostArray, "*batch"]
+    status: Int[HostArray, "*batch"]
     prior: str = static()
     method: str = static()
     level: float = static()
@@ -71,14 +73,14 @@ class CredibleInterval(Displayed):
 
 @in_float64
 def credible_interval(
-    model: Any,
-    data: Any,
+    model: AnyModel,
+    data: Data,
     *,
-    prior: Any = None,
+    prior: Priors | None = None,
     absent: float = 0.0,
     level: float = 0.95,
     side: str = "two-sided",
-    key: Any = None,
+    key: int | Array | None = None,
 ) -> CredibleInterval:
     """The posterior median and credible limits of every parameter, for each dataset.
 
@@ -103,17 +105,17 @@ def credible_interval(
     probabilities = np.array([0.5, tail, 1 - tail])
     setup = set_up(model, data._take(np.zeros((), int)) if isinstance(model, LogitNormal) else data, prior)
     absent = absence.check_absent(absent, setup)
-    method = "quadrature" if setup.target.prior.gridded and not setup.hierarchical else "nuts"
+    method = "quadrature" if setup.target.prior.gridded and not setup.hierarchy else "nuts"
     if method == "quadrature" and not (absent and absence.absent_target(setup)):
         values, chance, status = _together(setup, probabilities, absent)
     else:
         key = checks.random_key(
-            key if method == "nuts" else 0, "With more than two parameters, credible_interval"
+            key if method == "nuts" else 0, "Where quadrature does not apply, credible_interval"
         )
         values, chance, status = _in_turn(
             model, data, probabilities, key, prior=prior, absent=absent, method=method
         )
-    if not setup.hierarchical:
+    if not setup.hierarchy:
         empty, unmeasured = (np.ravel(flag) for flag in weaknesses(setup))
         blank = empty | (status != Status.CONVERGED)
         status = np.where(empty | (unmeasured & ~blank), Status.NOT_IDENTIFIED, status)
@@ -137,7 +139,9 @@ def credible_interval(
     )
 
 
-def _together(setup: Setup, probabilities: Values, absent: float) -> tuple[dict[str, Values], Values, Values]:
+def _together(
+    setup: Setup, probabilities: Float[HostArray, "3"], absent: float
+) -> tuple[dict[str, Float[HostArray, "dataset 3"]], Float[HostArray, "dataset"], Int[HostArray, "dataset"]]:
     axes, total = setup.target.prior.axes, setup.total
     values = {label: np.empty((total, 3)) for label, _ in axes}
     chance, status = np.zeros(total), np.empty(total, int)
@@ -159,14 +163,26 @@ def _together(setup: Setup, probabilities: Values, absent: float) -> tuple[dict[
 
 
 def _in_turn(
-    model: Any, data: Any, probabilities: Values, key: Values, **options: Any
-) -> tuple[dict[str, Values], Values, Values]:
+    model: AnyModel,
+    data: Data,
+    probabilities: Float[HostArray, "3"],
+    key: Array,
+    *,
+    prior: Priors | None,
+    absent: float,
+    method: str,
+) -> tuple[dict[str, Float[HostArray, "dataset 3"]], Float[HostArray, "dataset"], Int[HostArray, "dataset"]]:
     rows, chance, status = [], [], []
     for index in range(int(np.prod(data.batch_shape))):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Notice)  # the status carries them
             result = posterior(
-                model, data._take(np.array(index)), key=jax.random.fold_in(key, index), **options
+                model,
+                data._take(np.array(index)),
+                key=jax.random.fold_in(key, index),
+                prior=prior,
+                absent=absent,
+                method=method,
             )
         rows.append(
             {label: result.quantile(probabilities, parameter=label) for label in result.parameter_names}

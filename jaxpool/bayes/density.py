@@ -1,25 +1,43 @@
 """The density that every method explores: a prior times a likelihood, in unconstrained coordinates."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxpool.bayes.priors.coordinates import Named, Prior, clamp
 from jaxpool.bayes.uncertain_accuracy import Accuracy
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.logs import restore_infinity
-from jaxpool.core.trees import Values, pick, pytree, round_up, static
+from jaxpool.core.trees import pick, pytree, round_up, static
+from jaxpool.models.base import Problem, TallyProblem
 from jaxpool.models.parameters import Parameters
 
 _BLOCK_ELEMENTS = 2**18
 _QUICK_ELEMENTS = 2**25  # up to here, optimising the machine code takes longer than it saves
 
 
-def inside(parameters: Parameters, params: Named) -> Values:
+class Costed(Protocol):
+    @property
+    def cost(self) -> int:
+        """Elements in the largest array of one evaluation."""
+
+
+class Density(Costed, Protocol):
+    """A likelihood, times the density of any latent values."""
+
+    @property
+    def latents(self) -> int: ...
+
+    def log_density(self, params: Named, latent: Float[Array, "latent"]) -> Float[Array, ""]: ...
+
+
+def inside(parameters: Parameters, params: Named) -> Float[Array, "parameter"]:
     """The flat vector, held just off the bounds, where likelihoods are flat or negligible."""
     vector = jnp.concatenate([jnp.ravel(params[name]) for name in parameters.names])
     lower, upper = (np.clip(bounds, -1e300, 1e300) for bounds in (parameters.lower, parameters.upper))
@@ -32,7 +50,7 @@ def inside(parameters: Parameters, params: Named) -> Values:
 class Marginal:
     """The likelihood that `fit` maximises. With `absent`, at a prevalence of 0."""
 
-    problem: Any
+    problem: Problem
     accuracy: Accuracy
     parameters: Parameters = static()
     absent: bool = static()
@@ -45,15 +63,17 @@ class Marginal:
     def cost(self) -> int:
         return self.problem.cost
 
-    def problem_at(self, params: Named) -> Any:
+    def problem_at(self, params: Named) -> Problem:
         if not self.accuracy.names:
             return self.problem
+        assert isinstance(self.problem, TallyProblem)  # `set_up` refuses an uncertain accuracy elsewhere
+        assert dataclasses.is_dataclass(self.problem)
         return dataclasses.replace(self.problem, tally=self.accuracy.apply(self.problem.tally, params))
 
-    def log_density(self, params: Named, latent: Values) -> Values:
+    def log_density(self, params: Named, latent: Float[AnyArray, "latent"]) -> Float[Array, ""]:
         problem = self.problem_at(params)
         if self.absent:
-            vector = inside(self.parameters, params | {"prevalence": 0.0})
+            vector = inside(self.parameters, params | {"prevalence": np.zeros(())})
             value = problem.closed_log_likelihood(vector.at[self.parameters.index("prevalence")].set(0))
         else:
             value = problem.log_likelihood(inside(self.parameters, params))
@@ -64,12 +84,11 @@ class Marginal:
 class Target:
     """Every leaf has a leading axis of datasets, and the methods see one dataset.
 
-    The likelihood has `latents`, `cost` and `log_density(params, latent)`, which includes the density of the
-    latent values. Those follow the prior's coordinates. With no likelihood, the target is the prior.
+    The latent values follow the prior's coordinates. With no likelihood, the target is the prior.
     """
 
     prior: Prior
-    likelihood: Any
+    likelihood: Density | None
 
     @property
     def size(self) -> int:
@@ -79,17 +98,22 @@ class Target:
     def cost(self) -> int:
         return sum(part.cost for part in (self.likelihood, self.prior.jeffreys) if part is not None)
 
-    def split(self, x: Values) -> tuple[Named, Values]:
+    def split(self, x: Float[Array, "coordinate"]) -> tuple[Named, Float[Array, "latent"]]:
         return self.prior.decode(x), x[..., self.prior.size :]
 
-    def log_density(self, x: Values) -> Values:
+    def log_density(self, x: Float[Array, "coordinate"]) -> Float[Array, ""]:
         value = self.prior.log_density(x)
         if self.likelihood is not None:
             value += self.likelihood.log_density(*self.split(x))
         return restore_infinity(value)
 
 
-def over_points(function: Callable[..., Any], tree: Any, *points: Any, expected: int | None = None) -> Any:
+def over_points(
+    function: Callable[..., Array],
+    tree: Costed,
+    *points: AnyArray | Mapping[str, AnyArray],
+    expected: int | None = None,
+) -> Shaped[HostArray, "point ..."]:
     """`function(tree's one dataset, *row)` for each row of `points`, in blocks of one size.
 
     `expected` is how many rows all the calls will have, so that they can share one compilation.
@@ -101,9 +125,9 @@ def over_points(function: Callable[..., Any], tree: Any, *points: Any, expected:
     rows = np.minimum(np.arange(-(-total // block) * block), total - 1).reshape(-1, block)
     tree = jax.device_put(tree)
     parts = [compiled(function, tree, pick(points, row)) for row in rows]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+    return np.concatenate(parts)[:total]
 
 
-def _block(function: Callable[..., Any], tree: Any, points: Any) -> Any:
+def _block(function: Callable[..., Array], tree: Costed, points: tuple[Array | Named, ...]) -> Array:
     one = pick(tree, 0)
     return jax.vmap(lambda row: function(one, *row))(points)

@@ -1,32 +1,35 @@
 """The posterior of one dataset, in one call."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from jaxpool.bayes import absence
 from jaxpool.bayes.absence_mixture import Mixture
-from jaxpool.bayes.binding import Setup, require_concrete, set_up
+from jaxpool.bayes.binding import AnyModel, Setup, require_concrete, set_up
 from jaxpool.bayes.cautions import cautions_for, notes_for
 from jaxpool.bayes.engines.interface import ENGINES, Explored, Integrated, Sampled, Settings, can_integrate
 from jaxpool.bayes.engines.nuts import generator_from
+from jaxpool.bayes.hierarchy.levels import Clusters
+from jaxpool.bayes.priors.choices import Priors
+from jaxpool.bayes.priors.coordinates import BoundedSpreadTerm
 from jaxpool.bayes.result import Posterior
 from jaxpool.core import checks
+from jaxpool.core.arrays import Array
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError, Notice
-from jaxpool.protocols.base import check_data
+from jaxpool.protocols.base import Data, check_data
 
 
 @in_float64
 def posterior(
-    model: Any,
-    data: Any,
+    model: AnyModel,
+    data: Data,
     *,
-    key: Any = None,
-    prior: Any = None,
+    key: int | Array | None = None,
+    prior: Priors | None = None,
     absent: float = 0.0,
-    cluster: Any = None,
+    cluster: Clusters | None = None,
     method: str = "nuts",
     draws: int = 1500,
     warmup: int = 400,
@@ -44,7 +47,7 @@ def posterior(
         prior: A NumPyro distribution for any of the parameters, by name; the rest keep their defaults, which
             the output states. A prior on "sensitivity" or "specificity", which may be a `Validation`, makes
             it a parameter in place of the assay's value. The prevalence's may be "jeffreys", and plain
-            `prior="jeffreys"` is the joint Jeffreys prior.
+            `prior="jeffreys"` is the joint Jeffreys prior. One on "spread" sets the correlation's.
         absent: The prior probability that the prevalence is exactly 0.
         cluster: Nested labels for each row, outermost first, as a dict or a DataFrame. They replace the
             data's own. A label names a cluster only within its parent.
@@ -81,20 +84,19 @@ def posterior(
     setup = set_up(model, data, prior, cluster)
     absent = absence.check_absent(absent, setup)
     if method == "quadrature" and not can_integrate(setup.target):
-        unknowns = ", ".join(setup.priors) + " and a value for each cluster" * setup.hierarchical
+        if any(isinstance(term, BoundedSpreadTerm) for term in setup.target.prior.terms):
+            raise InputError('Quadrature needs a prior of the spread from 0 to infinity. Use method="nuts".')
+        unknowns = ", ".join(setup.priors) + " and a value for each cluster" * bool(setup.hierarchy)
         raise InputError(
             f'Quadrature takes one or two parameters, but this model has {unknowns}. Use method="nuts".'
         )
-    levels = tuple(level.name for level in setup.levels if setup.hierarchical)
-    present = ENGINES[method](setup.target, generator, settings, levels)
+    present = ENGINES[method](setup.target, generator, settings, setup.level_names)
     without, chance = _if_absent(setup, present, absent, generator, settings) if absent else (None, 0.0)
     complaints, cautions = present.complaints + (without.complaints if without else []), cautions_for(setup)
     for message in complaints + cautions:
         warnings.warn(message, Notice, stacklevel=3)
     mixture = Mixture(present, without, chance, generator)
-    return Posterior(
-        setup, mixture, method, setup.prior_text(absent), complaints, cautions + notes_for(setup, method)
-    )
+    return Posterior(setup, mixture, method, absent, complaints, cautions + notes_for(setup, method))
 
 
 def _if_absent(

@@ -1,16 +1,19 @@
 """Tallies whose sensitivity or specificity is a parameter."""
 
-from typing import Any
+from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.assay import Assay
 from jaxpool.bayes.priors.choices import ACCURACY
 from jaxpool.bayes.priors.coordinates import Named, clamp, shared
-from jaxpool.core.trees import Values, pick, pytree, static
+from jaxpool.core.arrays import Array
+from jaxpool.core.trees import pick, pytree, static
 from jaxpool.protocols.base import Data, Tally
 
+Units: TypeAlias = Literal["any", "clusters", "ordered"]
 STAND_IN = np.array(1 - 1e-6)  # for an uncertain value while the data are checked and tallied
 
 
@@ -21,8 +24,7 @@ def assay_at(assay: Assay, params: Named) -> Assay:
     return Assay.tree_unflatten(function, (*given, *leaves[2:]))
 
 
-def tally_of(data: Data, assay: Assay, units: str) -> Tally:
-    """`units` is "any", "clusters" or "ordered"."""
+def tally_of(data: Data, assay: Assay, units: Units) -> Tally:
     return (
         data._cluster_tally(assay)
         if units == "ordered"
@@ -37,10 +39,10 @@ class Accuracy:
     assay: Assay
     data: Data | None  # kept where the tally must be made again
     names: tuple[str, ...] = static()
-    units: str = static()
+    units: Units = static()
 
     @classmethod
-    def of(cls, assay: Assay, data: Data, names: tuple[str, ...], units: str) -> "Accuracy":
+    def of(cls, assay: Assay, data: Data, names: tuple[str, ...], units: Units) -> "Accuracy":
         again = names and not data._adjustable
         return cls(shared(assay), data._for_kernel() if again else None, names, units)
 
@@ -51,7 +53,7 @@ class Accuracy:
     def values(self, params: Named) -> Named:
         return {name: clamp(params[name], 0, 1 - 1e-15) for name in self.names}
 
-    def apply(self, tally: Any, params: Named) -> Tally:
+    def apply(self, tally: Tally, params: Named) -> Tally:
         if not self.names:
             return tally
         values = self.values(params)
@@ -59,9 +61,9 @@ class Accuracy:
             return pick(tally_of(shared(self.data), assay_at(self.assay, values), self.units), 0)
         return tally.with_accuracy(values)
 
-    def log_possible(self, params: Named) -> Values:
+    def log_possible(self, params: Named) -> Float[Array, ""]:
         """A test that is no better than chance would read the prevalence backwards, so it is ruled out."""
         if not self.names:
-            return 0.0
+            return jnp.zeros(())
         assay = assay_at(self.assay, self.values(params))
-        return jnp.where(jnp.all(assay.sensitivity + assay.specificity > 1), 0, -jnp.inf)
+        return jnp.where(jnp.all(assay.sensitivity + assay.specificity > 1), 0.0, -jnp.inf)

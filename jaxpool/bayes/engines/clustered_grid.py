@@ -43,10 +43,11 @@ def can_tile(target: Target) -> bool:
 
 def on_tile(target: Target, axes: Values) -> Values:
     """The log-density at every pair from two axes of coordinates, laid end to end."""
+    assert isinstance(target.likelihood, Marginal)
+    assert isinstance(target.likelihood.problem, ClusteredProblem)
+    parameters = target.likelihood.parameters
     mesh = jnp.stack(jnp.meshgrid(axes[:TILE], axes[TILE:], indexing="ij"), axis=-1)
-    vectors = jax.vmap(lambda x: inside(target.likelihood.parameters, target.prior.decode(x)))(
-        axes.reshape(2, TILE).T
-    )
+    vectors = jax.vmap(lambda x: inside(parameters, target.prior.decode(x)))(axes.reshape(2, TILE).T)
     log_prior = jax.vmap(jax.vmap(target.prior.log_density))(mesh)
     return log_prior + _log_likelihood(target.likelihood.problem, vectors[:, 0], vectors[:, 1])
 

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.bayes.engines.nuts import DEPTH, Chains
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import HostArray
 
 _LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
 
@@ -16,7 +17,7 @@ class Mixing(NamedTuple):
     tail_ess: float = np.nan
 
 
-def _normal_scores(values: Values) -> Values:
+def _normal_scores(values: Float[HostArray, "chain draw"]) -> Float[HostArray, "chain draw"]:
     from scipy.special import ndtri
 
     _, position, ties = np.unique(values, return_inverse=True, return_counts=True)
@@ -24,7 +25,7 @@ def _normal_scores(values: Values) -> Values:
     return ndtri((ranks - 0.375) / (values.size + 0.25))
 
 
-def mixing(values: Values) -> Mixing:
+def mixing(values: Float[HostArray, "chain draw"]) -> Mixing:
     """Rank-normalised split R-hat, and bulk and tail ESS, of draws with axes (chain, draw)."""
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
 

@@ -3,18 +3,22 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.bayes import absence
 from jaxpool.bayes.density import Target, over_points
 from jaxpool.bayes.engines import diagnostics, nuts, quadrature, svi
 from jaxpool.bayes.engines.diagnostics import Mixing
-from jaxpool.bayes.priors.coordinates import Named, labels
+from jaxpool.bayes.hierarchy.likelihood import Hierarchy
+from jaxpool.bayes.priors.coordinates import labels
+from jaxpool.core.arrays import HostArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
+
+Draws: TypeAlias = dict[str, Float[HostArray, "draw ..."]]
 
 
 class Settings(NamedTuple):
@@ -27,7 +31,7 @@ class Settings(NamedTuple):
     progress: bool | None
 
 
-def by_label(named: Named) -> Named:
+def by_label(named: Draws) -> Draws:
     """One column of draws for each entry of each parameter."""
     return {
         label: column
@@ -38,52 +42,54 @@ def by_label(named: Named) -> Named:
     }
 
 
+def decoded(target: Target, x: Float[HostArray, "draw coordinate"]) -> Draws:
+    return {name: np.asarray(values) for name, values in target.prior.decode(x).items()}
+
+
+def reported(target: Target, params: Draws, levels: tuple[str, ...]) -> Draws:
+    """A hierarchy is reported by its mean prevalence, and by the correlation at each level."""
+    if not isinstance(target.likelihood, Hierarchy):
+        return params
+    prevalence, *rest = in_float64(over_points)(Hierarchy.describe, target.likelihood, params).T
+    if len(levels) == 1:
+        return {"prevalence": prevalence, "correlation": rest[0]} | params
+    names = [f"{kind}_{name}" for kind in ("correlation", "sd") for name in levels]
+    own = {name: x for name, x in params.items() if name not in ("correlation", "shares")}
+    return {"prevalence": prevalence} | dict(zip(names, rest, strict=False)) | own
+
+
 class Explored(abc.ABC):
     """A posterior with no mass at zero."""
 
     target: Target
-    x: Values  # draws of the coordinates, chain after chain
     complaints: list[str]
     chains: nuts.Chains | None = None
     level_names: tuple[str, ...] = ()
 
-    @functools.cached_property
-    def samples(self) -> Named:
-        named = self.target.prior.decode(self.x)
-        if not self.level_names:
-            return named
-        prevalence, correlations, sds = in_float64(over_points)(
-            _describe, self.target, self.x[:, : self.target.prior.size]
-        )
-        if len(self.level_names) == 1:
-            return {"prevalence": prevalence, "correlation": correlations[:, 0]} | named
-        by_level = {"correlation": correlations} | ({} if sds is None else {"sd": sds})
-        derived = {
-            f"{kind}_{name}": x[:, i]
-            for kind, x in by_level.items()
-            for i, name in enumerate(self.level_names)
-        }
-        return (
-            {"prevalence": prevalence}
-            | derived
-            | {n: x for n, x in named.items() if n not in ("correlation", "shares")}
-        )
+    @property
+    @abc.abstractmethod
+    def x(self) -> Float[HostArray, "draw coordinate"]:
+        """Draws of the coordinates, chain after chain."""
 
     @functools.cached_property
-    def columns(self) -> Named:
+    def samples(self) -> Draws:
+        return reported(self.target, decoded(self.target, self.x), self.level_names)
+
+    @functools.cached_property
+    def columns(self) -> Draws:
         return by_label(self.samples)
 
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(self.columns)
 
-    def cdf(self, label: str, value: Values) -> Values:
+    def cdf(self, label: str, value: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         return np.searchsorted(np.sort(self.columns[label]), value) / len(self.x)
 
-    def quantile(self, label: str, probability: Values) -> Values:
+    def quantile(self, label: str, probability: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         return np.quantile(self.columns[label], probability)
 
-    def moments(self, label: str) -> Values:
+    def moments(self, label: str) -> Float[HostArray, "2"]:
         """The mean and the variance."""
         return np.array([self.columns[label].mean(), self.columns[label].var()])
 
@@ -94,26 +100,30 @@ class Explored(abc.ABC):
     def log_evidence(self) -> float: ...
 
 
-def _describe(target: Target, x: Values) -> Any:
-    return target.likelihood.describe(target.prior.decode(x))
-
-
 class Sampled(Explored):
     chains: nuts.Chains
 
     def __init__(
         self, target: Target, generator: np.random.Generator, settings: Settings, levels: tuple[str, ...]
     ):
-        options = {
-            name: getattr(settings, name) for name in ("draws", "warmup", "chains", "acceptance", "progress")
-        }
         self.target, self.level_names, self._generator = target, levels, generator
-        self.chains = nuts.sample(target, generator, **options)
-        self.x = self.chains.x.reshape(-1, target.size)
+        self.chains = nuts.sample(
+            target,
+            generator,
+            draws=settings.draws,
+            warmup=settings.warmup,
+            chains=settings.chains,
+            acceptance=settings.acceptance,
+            progress=settings.progress,
+        )
         self._mixing = {
             label: diagnostics.mixing(x.reshape(settings.chains, -1)) for label, x in self.columns.items()
         }
         self.complaints = diagnostics.complaints(self.chains, self._mixing)
+
+    @property
+    def x(self) -> Float[HostArray, "draw coordinate"]:
+        return np.reshape(self.chains.x, (-1, self.target.size))
 
     def mixing(self, label: str) -> Mixing:
         return self._mixing[label]
@@ -129,7 +139,7 @@ class Approximated(Explored):
         self, target: Target, generator: np.random.Generator, settings: Settings, levels: tuple[str, ...]
     ):
         self.target, self.level_names = target, levels
-        self.x, settled = svi.approximate(
+        self._x, settled = svi.approximate(
             target,
             generator,
             draws=settings.draws * settings.chains,
@@ -139,6 +149,10 @@ class Approximated(Explored):
         self.complaints = (
             [] if settled else ['The approximation had not settled. Raise steps, or use method="nuts".']
         )
+
+    @property
+    def x(self) -> Float[HostArray, "draw coordinate"]:
+        return self._x
 
     def log_evidence(self) -> float:
         if can_integrate(self.target):
@@ -169,24 +183,27 @@ class Integrated(Explored):
         self.complaints = [] if self._grid.converged[0] else [advice]
 
     @functools.cached_property
-    def x(self) -> Values:
-        return self._grid.draw(self._generator, self._draws)
+    def x(self) -> Float[HostArray, "draw coordinate"]:
+        log_density = functools.partial(
+            in_float64(over_points), Target.log_density, self.target, expected=self._draws
+        )
+        return self._grid.draw(log_density, self._generator, self._draws)
 
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(self._axes)
 
-    def cdf(self, label: str, value: Values) -> Values:
+    def cdf(self, label: str, value: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         axis, scale = self._axes[label]
         return self._grid.cdf(axis, scale.encode(np.reshape(value, (1, -1)))).reshape(np.shape(value))
 
-    def quantile(self, label: str, probability: Values) -> Values:
+    def quantile(self, label: str, probability: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         axis, scale = self._axes[label]
         return scale.decode(self._grid.quantile(axis, np.reshape(probability, (1, -1)))).reshape(
             np.shape(probability)
         )
 
-    def moments(self, label: str) -> Values:
+    def moments(self, label: str) -> Float[HostArray, "2"]:
         axis, scale = self._axes[label]
         nodes, mass = (each[0] for each in self._grid.along(axis))
         mean = mass @ scale.decode(nodes)

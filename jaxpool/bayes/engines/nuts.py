@@ -4,18 +4,26 @@ The data are arguments of the compiled code, so datasets of one shape share a co
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.bayes.density import Target
 from jaxpool.bayes.engines.nuts_coordinates import Warp
 from jaxpool.bayes.priors.coordinates import SpreadTerm
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.compiling import top_level_jit
-from jaxpool.core.trees import Values, pick
+from jaxpool.core.trees import pick
 from jaxpool.errors import InputError
 from jaxpool.host.progress import Progress
+
+if TYPE_CHECKING:
+    from numpyro.infer.hmc import HMCState
+
+Start: TypeAlias = tuple[Array, Array, Array]  # a point, its potential, and the gradient there
 
 DEPTH = 10
 _BLOCK = 50  # iterations between updates of the progress bar
@@ -24,25 +32,25 @@ _DENSE = 12  # coordinates, up to which the mass matrix is full
 
 
 class Chains(NamedTuple):
-    """Each field has axes (chain, draw, ...)."""
-
-    x: Values
-    diverging: Values
-    steps: Values
-    energy: Values
-    acceptance: Values
+    x: Float[AnyArray, "chain draw coordinate"]
+    diverging: Bool[AnyArray, "chain draw"]
+    steps: Int[AnyArray, "chain draw"]
+    energy: Float[AnyArray, "chain draw"]
+    acceptance: Float[AnyArray, "chain draw"]
 
 
-def _potential(target: Target, warp: Warp) -> Callable[[Values], Values]:
+def _potential(target: Target, warp: Warp) -> Callable[[Array], Array]:
     one = pick(target, 0)
-    return lambda u: -one.log_density(warp.place(u)) - warp.log_slope(u)
+    return lambda u: -one.log_density(jnp.asarray(warp.place(u))) - warp.log_slope(u)
 
 
-def _potential_and_slope(target: Target, warp: Warp, u: Values) -> tuple[Values, Values]:
+def _potential_and_slope(
+    target: Target, warp: Warp, u: Float[Array, "coordinate"]
+) -> tuple[Float[Array, ""], Float[Array, "coordinate"]]:
     return jax.value_and_grad(_potential(target, warp))(u)
 
 
-def find_start(target: Target, generator: np.random.Generator) -> Values:
+def find_start(target: Target, generator: np.random.Generator) -> Float[HostArray, "coordinate"]:
     """The best of a few wide guesses, which keeps off far plateaus and differs from chain to chain."""
     compiled, own = top_level_jit(_potential_and_slope, quick=True), target.prior.size
     for reach in (5.0, 1.0, 12.0):
@@ -59,8 +67,8 @@ def find_start(target: Target, generator: np.random.Generator) -> Values:
 
 
 def _kernel(
-    target: Target, warp: Warp, start: Any, key: Values, acceptance: Values, warmup: int
-) -> tuple[Any, Any]:
+    target: Target, warp: Warp, start: Start, key: Array, acceptance: Float[Array, ""], warmup: int
+) -> tuple["HMCState", Callable[["HMCState"], "HMCState"]]:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
@@ -69,15 +77,19 @@ def _kernel(
     return initialise(ParamInfo(*start), warmup, target_accept_prob=acceptance, rng_key=key, **options), step
 
 
-def _begin(target: Target, warp: Warp, start: Any, key: Values, acceptance: Values, warmup: int) -> Any:
+def _begin(
+    target: Target, warp: Warp, start: Start, key: Array, acceptance: Float[Array, ""], warmup: int
+) -> "HMCState":
     return _kernel(target, warp, start, key, acceptance, warmup)[0]
 
 
-def _advance(target: Target, warp: Warp, state: Any, acceptance: Values, warmup: int) -> tuple[Any, Chains]:
+def _advance(
+    target: Target, warp: Warp, state: "HMCState", acceptance: Float[Array, ""], warmup: int
+) -> tuple["HMCState", Chains]:
     here = state.z, state.potential_energy, state.z_grad
     step = _kernel(target, warp, here, state.rng_key, acceptance, warmup)[1]
 
-    def once(state: Any, _: None) -> tuple[Any, Chains]:
+    def once(state: "HMCState", _: None) -> tuple["HMCState", Chains]:
         state = step(state)
         return state, Chains(
             warp.place(state.z), state.diverging, state.num_steps, state.energy, state.accept_prob
@@ -86,7 +98,7 @@ def _advance(target: Target, warp: Warp, state: Any, acceptance: Values, warmup:
     return jax.lax.scan(once, state, length=_BLOCK)
 
 
-def generator_from(key: Values) -> np.random.Generator:
+def generator_from(key: Array) -> np.random.Generator:
     """For random numbers on the host, which need no compilation."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
 
@@ -120,9 +132,9 @@ def sample(
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[kept], *parts)
 
     with Progress("NUTS", 2 * warmup + chains * (warmup + draws), progress) as bar:
-        warp = Warp.identity(target.size)
         # Under its default prior the correlation follows the prevalence, which is the first coordinate.
-        warp.lean[1:2] = any(isinstance(term, SpreadTerm) for term in target.prior.terms)
-        warp = warp.fitted(run(warp, slice(warmup // 2, 2 * warmup), bar).x, target.prior.size)
+        follows = any(isinstance(term, SpreadTerm) for term in target.prior.terms)
+        warp = Warp.identity(target.size)._replace(lean=(np.arange(target.size) == 1) * float(follows))
+        warp = warp.fitted(np.asarray(run(warp, slice(warmup // 2, 2 * warmup), bar).x), target.prior.size)
         runs = [run(warp, slice(warmup, warmup + draws), bar) for _ in range(chains)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)

@@ -4,34 +4,39 @@ The approximation is normal in the target's coordinates. The parameters have a f
 latent value has its own variance and a regression on the parameters, so the cost is linear in the clusters.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.bayes.density import Target
 from jaxpool.bayes.engines.nuts import find_start
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.compiling import top_level_jit
-from jaxpool.core.trees import Values, namespace, pick, select
+from jaxpool.core.trees import namespace, pick, select
 from jaxpool.host.progress import Progress
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
 
 _BLOCK = 50
 _PAIRS = 2  # of opposite draws in each step
 
 
 class Normal(NamedTuple):
-    mean: Values
-    log_scale: Values
-    lean: Values  # on the noise of each earlier parameter
+    mean: Float[AnyArray, "coordinate"]
+    log_scale: Float[AnyArray, "coordinate"]
+    lean: Float[AnyArray, "coordinate parameter"]  # on the noise of each earlier parameter
 
-    def place(self, noise: Values) -> Values:
+    def place(self, noise: Float[AnyArray, "draw coordinate"]) -> Float[AnyArray, "draw coordinate"]:
         xp = namespace(self, noise)
         mixed = noise + noise[:, : self.lean.shape[1]] @ xp.tril(self.lean, -1).T
         return self.mean[None, :] + xp.exp(self.log_scale)[None, :] * mixed
 
 
-def _optimiser(steps: int) -> Any:
+def _optimiser(steps: int) -> "GradientTransformation":
     import optax
 
     # A short memory lets Adam forget the huge gradients of the first steps.
@@ -39,15 +44,15 @@ def _optimiser(steps: int) -> Any:
 
 
 def _advance(
-    target: Target, guide: Normal, state: Any, noise: Values, steps: int
-) -> tuple[Normal, Any, Values]:
+    target: Target, guide: Normal, state: "OptState", noise: Float[Array, "step pair coordinate"], steps: int
+) -> tuple[Normal, "OptState", Float[Array, ""]]:
     one, optimiser = pick(target, 0), _optimiser(steps)
 
-    def loss(guide: Normal, noise: Values) -> Values:
-        points = guide.place(jnp.concatenate([noise, -noise]))
+    def loss(guide: Normal, noise: Array) -> Array:
+        points = jnp.asarray(guide.place(jnp.concatenate([noise, -noise])))
         return -jax.vmap(one.log_density)(points).mean() - guide.log_scale.sum()
 
-    def once(carried: tuple[Normal, Any], noise: Values) -> tuple[tuple[Normal, Any], Values]:
+    def once(carried: tuple[Normal, "OptState"], noise: Array) -> tuple[tuple[Normal, "OptState"], Array]:
         value, slope = jax.value_and_grad(loss)(carried[0], noise)
         change, state = optimiser.update(slope, carried[1])
         finite = jnp.isfinite(value + sum(part.sum() for part in slope))
@@ -59,7 +64,7 @@ def _advance(
 
 def approximate(
     target: Target, generator: np.random.Generator, *, draws: int, steps: int, progress: bool | None
-) -> tuple[Values, bool]:
+) -> tuple[Float[HostArray, "draw coordinate"], bool]:
     """Draws from the approximation, and whether the search for it had settled."""
     size, own, blocks = target.size, target.prior.size, -(-steps // _BLOCK)
     guide = Normal(find_start(target, generator), np.full(size, -1.0), np.zeros((size, own)))

@@ -5,17 +5,18 @@ density is exact whatever the map. The map is chosen to make the latent value ne
 parent and the data, which removes the funnel at little clustering and the ridge at much.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
+from jaxtyping import Float
 
 from jaxpool.assay import Assay
-from jaxpool.bayes.priors.choices import Beta, Spread
+from jaxpool.bayes.priors.choices import Beta, Choice, Spread
 from jaxpool.bayes.priors.coordinates import Named, clamp
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter
 
@@ -43,7 +44,7 @@ class LogitNormal:
         return repr(Independent(self.assay)).replace("Independent", "LogitNormal", 1)
 
 
-def _shares(params: Named) -> Values:
+def _shares(params: Named) -> Float[AnyArray, "level"]:
     return params["shares"] if "shares" in params else jnp.ones(1)
 
 
@@ -53,11 +54,11 @@ class BetaFamily:
     parameters = (Parameter("prevalence"), Parameter("correlation"))
 
     @staticmethod
-    def defaults() -> dict[str, Any]:
+    def defaults() -> dict[str, Choice]:
         return {"prevalence": Beta(0.5, 0.5), "correlation": Spread()}
 
     @staticmethod
-    def root(params: Named) -> tuple[Values, Values]:
+    def root(params: Named) -> tuple[Float[Array, ""], Float[Array, "level"]]:
         """The logit at the top, and each level's setting."""
         p, steps = clamp(params["prevalence"], 1e-40, 1 - 1e-15), params["correlation"] * _shares(params)
         own = steps / (1 - jnp.cumsum(steps) + steps)
@@ -65,18 +66,25 @@ class BetaFamily:
         return jnp.log(p) - jnp.log1p(-p), clamp(1 - own, 1e-12, 1) / (own + 1e-10)
 
     @staticmethod
-    def evidence(counts: Values) -> Values:
+    def evidence(counts: Float[HostArray, "2 cluster"]) -> Float[HostArray, "2 cluster"]:
         return counts
 
     @staticmethod
-    def weaken(evidence: Values, setting: Values, logit: Values) -> Values:
+    def weaken(
+        evidence: Float[AnyArray, "2 cluster"], setting: Float[Array, ""], logit: Float[AnyArray, ""]
+    ) -> Float[Array, "2 cluster"]:
         """What the clusters' evidence says about their parent."""
         shapes = setting * jax.nn.sigmoid(jnp.stack([logit, -logit]))[:, None]
         first = jnp.minimum(evidence, 1)
         return first + shapes * jnp.log1p((evidence - first) / (shapes + 0.5))
 
     @staticmethod
-    def place(latent: Values, parent: Values, setting: Values, evidence: Values) -> tuple[Values, Values]:
+    def place(
+        latent: Float[Array, "cluster"],
+        parent: Float[Array, "cluster"],
+        setting: Float[Array, ""],
+        evidence: Float[AnyArray, "2 cluster"],
+    ) -> tuple[Float[Array, "cluster"], Float[Array, "cluster"]]:
         """The logits, and the log-density of each latent value."""
         a, b = setting * jax.nn.sigmoid(parent) + 1e-30, setting * jax.nn.sigmoid(-parent) + 1e-30
         first, second = a + evidence[0], b + evidence[1]
@@ -91,15 +99,19 @@ class BetaFamily:
         return logit, kernel - gammaln(a) - gammaln(b) + gammaln(setting + 2e-30) + jnp.log(slope)
 
     @staticmethod
-    def draw(key: Values, parent: Values, setting: Values) -> Values:
+    def draw(
+        key: Array, parent: Float[Array, "cluster"], setting: Float[Array, ""]
+    ) -> Float[Array, "cluster"]:
         shapes = setting * jax.nn.sigmoid(jnp.stack([parent, -parent])) + 1e-30
         first, second = jax.random.loggamma(key, shapes)
         return first - second
 
     @staticmethod
-    def describe(params: Named) -> tuple[Values, Values, Values | None]:
+    def describe(
+        params: Named,
+    ) -> tuple[Float[Array, ""], Float[Array, "level"], Float[Array, "level"] | None]:
         """The mean prevalence, and by level the correlation and any standard deviation."""
-        return params["prevalence"], params["correlation"] * jnp.cumsum(_shares(params)), None
+        return jnp.asarray(params["prevalence"]), jnp.cumsum(_shares(params)) * params["correlation"], None
 
 
 class NormalFamily:
@@ -108,38 +120,49 @@ class NormalFamily:
     parameters = (Parameter("intercept", -np.inf, np.inf), Parameter("sd", 0.0, np.inf))
 
     @staticmethod
-    def defaults() -> dict[str, Any]:
+    def defaults() -> dict[str, Choice]:
         import numpyro.distributions as dist
 
         half = dist.FoldedDistribution(dist.StudentT(3.0, 0.0, 2.5))
         return {"intercept": dist.StudentT(3.0, 0.0, 4.0), "sd": half}
 
     @staticmethod
-    def root(params: Named) -> tuple[Values, Values]:
-        return params["intercept"], params["sd"] * jnp.sqrt(_shares(params))
+    def root(params: Named) -> tuple[Float[Array, ""], Float[Array, "level"]]:
+        return jnp.asarray(params["intercept"]), jnp.sqrt(_shares(params)) * params["sd"]
 
     @staticmethod
-    def evidence(counts: Values) -> Values:
+    def evidence(counts: Float[HostArray, "2 cluster"]) -> Float[HostArray, "2 cluster"]:
         positive, negative = counts + 1e-9
         precision = positive * negative / (positive + negative)
         return np.stack([precision, precision * np.log(positive / negative)])
 
     @staticmethod
-    def weaken(evidence: Values, setting: Values, logit: Values) -> Values:
-        return evidence / (1 + evidence[:1] * setting**2)
+    def weaken(
+        evidence: Float[AnyArray, "2 cluster"], setting: Float[Array, ""], logit: Float[AnyArray, ""]
+    ) -> Float[Array, "2 cluster"]:
+        return jnp.divide(evidence, 1 + setting**2 * evidence[:1])
 
     @staticmethod
-    def place(latent: Values, parent: Values, setting: Values, evidence: Values) -> tuple[Values, Values]:
+    def place(
+        latent: Float[Array, "cluster"],
+        parent: Float[Array, "cluster"],
+        setting: Float[Array, ""],
+        evidence: Float[AnyArray, "2 cluster"],
+    ) -> tuple[Float[Array, "cluster"], Float[Array, "cluster"]]:
         gain = 1 + evidence[0] * setting**2
         effect = setting * (evidence[1] - evidence[0] * parent) / gain + latent / jnp.sqrt(gain)
         return parent + setting * effect, -(effect**2) / 2 - _LOG_ROOT_TAU - jnp.log(gain) / 2
 
     @staticmethod
-    def draw(key: Values, parent: Values, setting: Values) -> Values:
+    def draw(
+        key: Array, parent: Float[Array, "cluster"], setting: Float[Array, ""]
+    ) -> Float[Array, "cluster"]:
         return parent + setting * jax.random.normal(key, parent.shape)
 
     @staticmethod
-    def describe(params: Named) -> tuple[Values, Values, Values | None]:
+    def describe(
+        params: Named,
+    ) -> tuple[Float[Array, ""], Float[Array, "level"], Float[Array, "level"] | None]:
         intercept, sds = NormalFamily.root(params)
         flipped = -abs(intercept)  # the rarer outcome keeps its digits, and has the same correlation
         totals = jnp.sqrt(jnp.cumsum(sds**2))
@@ -154,3 +177,6 @@ class NormalFamily:
         mean = jnp.maximum(means[-1] @ _NORMAL_WEIGHTS, 1e-300)
         correlations = (jnp.stack(means) - mean) ** 2 @ _NORMAL_WEIGHTS / (mean * (1 - mean))
         return jnp.where(intercept > 0, 1 - mean, mean), correlations, sds
+
+
+Family: TypeAlias = type[BetaFamily] | type[NormalFamily]

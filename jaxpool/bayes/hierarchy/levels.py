@@ -1,36 +1,44 @@
 """Levels of clusters, from one column of labels a level."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
 
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, encode_labels
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+else:
+    DataFrame = object  # pandas is slow to load
+
+Clusters: TypeAlias = Mapping[str, ArrayLike] | DataFrame
 
 
 class Level(NamedTuple):
     name: str
-    labels: list[Any]  # of each cluster; below the top level, its whole path
-    parent: Values  # each cluster's number in the level above
+    labels: list[Hashable]  # of each cluster; below the top level, its whole path
+    parent: Int[HostArray, "cluster"]  # each cluster's number in the level above
 
 
-def own_level(data: Any) -> Level:
+def own_level(data: Data) -> Level:
     """The clusters that the data declare."""
     number = data._clusters
     labels = np.arange(number) if data.cluster is None else encode_labels("cluster", data.cluster)[1]
-    return Level(
-        "cluster", labels.tolist() if len(labels) == number else list(range(number)), np.zeros(number, int)
-    )
+    labels = labels if len(labels) == number else np.arange(number)
+    return Level("cluster", list(labels.tolist()), np.zeros(number, int))
 
 
-def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
+def nest(data: Data, clusters: Clusters | None) -> tuple[Data, list[Level]]:
     """The data with the innermost level as their clusters, and the levels from the outermost."""
     data = data._regrouped(data.cluster) or data  # if taken from a batch, it still has the bounds of that
     if clusters is None:
         return data, [own_level(data)]
-    if hasattr(clusters, "columns"):
+    if not isinstance(clusters, Mapping) and hasattr(clusters, "columns"):
         clusters = {name: clusters[name] for name in clusters.columns}
     if not isinstance(clusters, Mapping) or not clusters:
         raise InputError(
@@ -39,7 +47,7 @@ def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
         )
     levels: list[Level] = []
     cell = np.zeros(data._width, int)
-    paths: list[tuple[Any, ...]] = [()]
+    paths: list[tuple[Hashable, ...]] = [()]
     for name, column in clusters.items():
         codes, labels = encode_labels(str(name), column)
         if codes.shape != cell.shape:
@@ -56,7 +64,7 @@ def nest(data: Data, clusters: Any) -> tuple[Data, list[Level]]:
     return data, [*levels[:-1], _in_order_of(data, levels[-1], cell)]
 
 
-def _in_order_of(data: Any, level: Level, cell: Values) -> Level:
+def _in_order_of(data: Data, level: Level, cell: Int[HostArray, "row"]) -> Level:
     """Other protocols are planned round their own clusters, which must therefore be the innermost ones."""
     own = np.arange(data._width) if data.cluster is None else encode_labels("cluster", data.cluster)[0]
     pairs = np.unique(np.stack([own, cell]), axis=1)

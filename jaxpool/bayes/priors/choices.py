@@ -4,14 +4,18 @@ import dataclasses
 import math
 import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpool.bayes.priors.coordinates import (
     SPREAD_MEAN,
     BetaTerm,
+    BoundedSpreadTerm,
+    Distribution,
     DistributionTerm,
     Scale,
     SimplexTerm,
@@ -19,6 +23,7 @@ from jaxpool.bayes.priors.coordinates import (
     Term,
 )
 from jaxpool.core import checks
+from jaxpool.core.arrays import HostArray
 from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameter
@@ -52,12 +57,18 @@ class Beta(NamedTuple):
     second: float
 
 
-class Spread:
-    """The default for a correlation."""
+class Spread(NamedTuple):
+    """A correlation's prior, given through that of the spread. None is the default."""
+
+    choice: Distribution | Validation | str | None = None
 
 
-def given_priors(prior: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """By name. Plain "jeffreys" stands for all of `names` jointly."""
+Choice: TypeAlias = Distribution | Validation | str | Beta | Spread
+Priors: TypeAlias = Mapping[str, Distribution | Validation | str] | str
+
+
+def given_priors(prior: Priors | None, names: tuple[str, ...], spread: bool = False) -> dict[str, Choice]:
+    """By name. Plain "jeffreys" stands for all of `names` jointly. `spread` says if the model has one."""
     if prior is None:
         return {}
     if isinstance(prior, str):
@@ -67,18 +78,24 @@ def given_priors(prior: Any, names: tuple[str, ...]) -> dict[str, Any]:
             f'prior must be "jeffreys" or a dict such as {{"{names[0]}": dist.Beta(1, 1)}}, '
             f"but is a {type(prior).__name__}."
         )
-    known = dict.fromkeys((*names, *ACCURACY))
+    known = dict.fromkeys((*names, *["spread"] * spread, *ACCURACY))
     for name in prior:
         if name not in known:
             raise InputError(f"prior names {name!r}, but this model's priors are on {', '.join(known)}.")
-    return dict(prior)
+    given: dict[str, Choice] = dict(prior)
+    if spread and "spread" in prior:
+        if "correlation" in prior:
+            raise InputError("The spread sets the correlation, so give a prior for only one of them.")
+        del given["spread"]
+        given["correlation"] = Spread(prior["spread"])
+    return given
 
 
-def is_jeffreys(choice: Any) -> bool:
+def is_jeffreys(choice: Choice) -> bool:
     return isinstance(choice, str) and choice == JEFFREYS
 
 
-def vague(parameter: Parameter, start: float) -> Any:
+def vague(parameter: Parameter, start: float) -> Choice:
     """The default for a parameter of a user's model."""
     lower, upper = parameter.lower, parameter.upper
     if (lower, upper) == (0, 1):
@@ -94,13 +111,13 @@ def vague(parameter: Parameter, start: float) -> Any:
     return dist.StudentT(3.0, 0.0, max(2 * abs(start), 10.0))
 
 
-def term_for(parameter: Parameter, choice: Any) -> tuple[Term, str]:
+def term_for(parameter: Parameter, choice: Choice) -> tuple[Term, str]:
     """The term, and its description."""
     head = parameter.name, parameter.shape, Scale(parameter.lower, parameter.upper)
     if is_jeffreys(choice) and parameter.name not in ACCURACY:
         return Term(*head), "Jeffreys"
     if isinstance(choice, Spread):
-        return SpreadTerm(*head), f"set by spread ~ Exponential(mean {SPREAD_MEAN:g})"
+        return _spread_term(parameter, choice)
     if isinstance(choice, Validation):
         term, text = term_for(parameter, Beta(choice.correct + 1, choice.tested - choice.correct + 1))
         return term, f"{text} from {choice.correct} correct of {choice.tested}"
@@ -120,7 +137,20 @@ def term_for(parameter: Parameter, choice: Any) -> tuple[Term, str]:
     return _distribution_term(parameter, jax.tree.map(_in_float64, choice), dist)
 
 
-def _in_float64(leaf: Any) -> Any:
+def _spread_term(parameter: Parameter, spread: Spread) -> tuple[Term, str]:
+    if spread.choice is None:
+        default = SpreadTerm(parameter.name, (), Scale(), None)
+        return default, f"set by spread ~ Exponential(mean {SPREAD_MEAN:g})"
+    if isinstance(spread.choice, str | Validation):
+        raise InputError(f"The prior of spread must be a NumPyro distribution, but is {spread.choice!r}.")
+    own, text = term_for(Parameter("spread", 0.0, np.inf), spread.choice)
+    given, text = jax.tree.map(_in_float64, spread.choice), f"set by spread ~ {text}"
+    if own.scale == Scale(0.0, np.inf):
+        return SpreadTerm(parameter.name, (), Scale(), given), text
+    return BoundedSpreadTerm(parameter.name, (), own.scale, given), text
+
+
+def _in_float64(leaf: ArrayLike) -> HostArray:
     if is_traced(leaf):
         raise InputError("A prior's arguments must be plain numbers, not traced ones.")
     array = np.array(leaf)
@@ -129,7 +159,7 @@ def _in_float64(leaf: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "iuf" else array
 
 
-def _distribution_term(parameter: Parameter, choice: Any, dist: Any) -> tuple[Term, str]:
+def _distribution_term(parameter: Parameter, choice: Distribution, dist: ModuleType) -> tuple[Term, str]:
     name, shape, text = parameter.name, parameter.shape, describe(choice)
     own = choice.batch_shape + choice.event_shape
     if own != shape[len(shape) - len(own) :] or len(own) > len(shape):
@@ -166,8 +196,8 @@ def _check_range(parameter: Parameter, scale: Scale, text: str) -> None:
         )
 
 
-def describe(distribution: Any) -> str:
-    def show(value: Any) -> str:
+def describe(distribution: Distribution) -> str:
+    def show(value: Distribution | HostArray) -> str:
         if hasattr(value, "arg_constraints"):
             return describe(value)
         return f"{float(value):g}" if np.ndim(value) == 0 else f"[{', '.join(map(show, value))}]"

@@ -1,24 +1,37 @@
 """A prior as a density of unconstrained coordinates, one term a parameter."""
 
 import dataclasses
+import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, static
+from jaxpool.core.arrays import AnyArray, Array, HostArray
+from jaxpool.core.trees import is_traced, namespace, pytree, static
+from jaxpool.models.parameters import Parameters
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution as Distribution
+else:
+    Distribution = object  # quadrature must not wait for NumPyro to load
 
 SPREAD_MEAN = 2.0
-Named = dict[str, Values]
+Named: TypeAlias = dict[str, AnyArray]
+Kind = TypeVar("Kind", bound=AnyArray)  # a result is on the host if the argument is
+Tree = TypeVar("Tree")
 
 
-def sigmoid(x: Values) -> Values:
-    return jax.nn.sigmoid(x) if is_traced(x) else 1 / (1 + np.exp(np.minimum(-x, 700)))
+def sigmoid(x: Kind) -> Kind:
+    xp = namespace(x)
+    return xp.asarray(jax.nn.sigmoid(x)) if is_traced(x) else 1 / (1 + xp.exp(xp.minimum(-x, 700)))
 
 
-def clamp(x: Values, lower: Values, upper: Values) -> Values:
+def clamp(x: Kind, lower: float | HostArray, upper: float | HostArray) -> Kind:
     """The derivative of `clip` tests two roundings of `x` for equality, which fusion can break."""
     return namespace(x).where(x < lower, lower, namespace(x).where(x > upper, upper, x))
 
@@ -34,18 +47,18 @@ class Scale:
     def _sides(self) -> tuple[bool, bool]:
         return math.isfinite(self.lower), math.isfinite(self.upper)
 
-    def decode(self, x: Values) -> Values:
+    def decode(self, x: Kind) -> Kind:
         xp = namespace(x)
         match self._sides:
             case True, True:
-                return self.lower + (self.upper - self.lower) * sigmoid(x)
+                return xp.add(self.lower, (self.upper - self.lower) * sigmoid(x))
             case True, False:
                 return self.lower + xp.exp(clamp(x, -np.inf, 300))
             case False, True:
-                return self.upper - xp.exp(clamp(-x, -np.inf, 300))
+                return self.upper - xp.exp(-clamp(x, -300, np.inf))
         return x
 
-    def encode(self, value: Values) -> Values:
+    def encode(self, value: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
         """On the host. Values beyond a bound go to infinity."""
         if not any(self._sides):
             return value
@@ -54,9 +67,9 @@ class Scale:
             left, right = (
                 np.log(np.maximum(gap, 0)) if has else 0 for gap, has in zip(gaps, self._sides, strict=True)
             )
-        return left - right
+        return np.subtract(left, right)
 
-    def log_slope(self, x: Values) -> Values:
+    def log_slope(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         match self._sides:
             case True, True:
                 return math.log(self.upper - self.lower) - abs(x) - 2 * jnp.log1p(jnp.exp(-abs(x)))
@@ -79,11 +92,14 @@ class Term:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def decode(self, x: Values) -> Values:
+    def decode(self, x: Float[AnyArray, "*draw coordinate"]) -> Float[AnyArray, "..."]:
         """`x` has any leading axes."""
         return self.scale.decode(x).reshape(x.shape[:-1] + self.shape)
 
-    def log_density(self, x: Values, earlier: Named) -> Values:
+    def parameter(self, x: Float[AnyArray, "*draw coordinate"], earlier: Named) -> Float[AnyArray, "..."]:
+        return self.decode(x)
+
+    def log_density(self, x: Float[Array, "coordinate"], earlier: Named) -> Float[Array, ""]:
         return self.scale.log_slope(x).sum()
 
 
@@ -91,33 +107,44 @@ class Term:
 class BetaTerm(Term):
     """Written in logits, since a small shape puts mass nearer to 1 than float64 can hold."""
 
-    shapes: Values
-    log_normaliser: Values
+    shapes: Float[AnyArray, "2"]
+    log_normaliser: Float[AnyArray, ""]
 
-    def log_density(self, x: Values, earlier: Named) -> Values:
+    def log_density(self, x: Float[Array, "coordinate"], earlier: Named) -> Float[Array, ""]:
         a, b = self.shapes
         return (-a * jax.nn.softplus(-x) - b * jax.nn.softplus(x) - self.log_normaliser).sum()
 
 
 @pytree
 class SpreadTerm(Term):
-    """The correlation d given the prevalence p: sqrt(d / ((1 - d) p (1 - p))) is exponential.
+    """The correlation d given the prevalence p: sqrt(d / ((1 - d) p (1 - p))) has the `distribution`.
 
     For a rare trait that spread is the coefficient of variation between clusters, so the prior says the same
     at every prevalence. Any fixed prior on d would imply extreme clustering of a rare enough trait.
     """
 
-    def log_density(self, x: Values, earlier: Named) -> Values:
+    distribution: Distribution | None  # None is the default, an exponential that needs no NumPyro
+
+    def log_density(self, x: Float[Array, "coordinate"], earlier: Named) -> Float[Array, ""]:
         p = clamp(earlier["prevalence"], 1e-300, 1 - 1e-16)
-        log_ratio = (x[0] - jnp.log(p * (1 - p))) / 2 - math.log(SPREAD_MEAN)
-        return log_ratio - jnp.exp(log_ratio) - math.log(2)
+        log_spread = (x[0] - jnp.log(p * (1 - p))) / 2
+        if self.distribution is None:
+            own = -jnp.exp(log_spread) / SPREAD_MEAN - math.log(SPREAD_MEAN)
+        else:
+            own = jnp.asarray(self.distribution.log_prob(jnp.exp(clamp(log_spread, -300, 300))))
+        return own + log_spread - math.log(2)
+
+
+def correlation_at(spread: ArrayLike, prevalence: AnyArray) -> AnyArray:
+    odds = namespace(spread, prevalence).square(spread) * prevalence * (1 - prevalence)
+    return odds / (1 + odds)
 
 
 @pytree
 class DistributionTerm(Term):
-    distribution: Any
+    distribution: Distribution
 
-    def log_density(self, x: Values, earlier: Named) -> Values:
+    def log_density(self, x: Float[Array, "coordinate"], earlier: Named) -> Float[Array, ""]:
         value = self.decode(x)
         # Rounding can land on a bound, where a density may be infinite.
         inside = ((value > self.scale.lower) & (value < self.scale.upper)).all()
@@ -127,24 +154,44 @@ class DistributionTerm(Term):
 
 
 @pytree
+class BoundedSpreadTerm(DistributionTerm):
+    """The coordinate is the spread's own, since in the correlation's the bound would be a wall."""
+
+    def parameter(self, x: Float[AnyArray, "*draw coordinate"], earlier: Named) -> Float[AnyArray, "..."]:
+        return correlation_at(self.decode(x), earlier["prevalence"])
+
+
+@pytree
 class SimplexTerm(Term):
     """Shares that sum to 1. The coordinates are their log-ratios to the last."""
 
-    distribution: Any
+    distribution: Distribution
 
     @property
     def size(self) -> int:
         return self.shape[0] - 1
 
-    def decode(self, x: Values) -> Values:
+    def decode(self, x: Float[AnyArray, "*draw coordinate"]) -> Float[AnyArray, "..."]:
         xp = namespace(x)
         logs = xp.concatenate([x, xp.zeros_like(x[..., :1])], axis=-1)
         weights = jax.nn.softmax(logs) if is_traced(x) else np.exp(logs - logs.max(-1, keepdims=True))
         return weights / weights.sum(-1, keepdims=True)
 
-    def log_density(self, x: Values, earlier: Named) -> Values:
+    def log_density(self, x: Float[Array, "coordinate"], earlier: Named) -> Float[Array, ""]:
         shares = self.decode(x)
         return self.distribution.log_prob(shares) + jnp.log(shares).sum()
+
+
+class Factor(Protocol):
+    """A joint density of some parameters, up to a constant."""
+
+    @property
+    def parameters(self) -> Parameters: ...
+
+    @property
+    def cost(self) -> int: ...
+
+    def log_density(self, params: Named) -> Float[Array, ""]: ...
 
 
 @pytree
@@ -152,7 +199,7 @@ class Prior:
     """`jeffreys`, if there is one, multiplies the flat terms."""
 
     terms: tuple[Term, ...]
-    jeffreys: Any = None
+    jeffreys: Factor | None = None
 
     @property
     def size(self) -> int:
@@ -170,21 +217,26 @@ class Prior:
     @property
     def gridded(self) -> bool:
         """Whether quadrature applies: it needs each marginal along an axis."""
-        return self.size <= 2 and not any(isinstance(term, SimplexTerm) for term in self.terms)
+        return self.size <= 2 and not any(
+            isinstance(term, SimplexTerm | BoundedSpreadTerm) for term in self.terms
+        )
 
-    def _split(self, x: Values) -> list[tuple[Term, Values]]:
-        stops = np.cumsum([term.size for term in self.terms])
-        return [(term, x[..., stop - term.size : stop]) for term, stop in zip(self.terms, stops, strict=True)]
+    def _places(self) -> list[tuple[Term, slice]]:
+        stops = itertools.accumulate(term.size for term in self.terms)
+        return [(term, slice(stop - term.size, stop)) for term, stop in zip(self.terms, stops, strict=True)]
 
-    def decode(self, x: Values) -> Named:
-        return {term.name: term.decode(part) for term, part in self._split(x)}
+    def decode(self, x: Float[AnyArray, "*draw coordinate"]) -> Named:
+        params: Named = {}
+        for term, at in self._places():
+            params[term.name] = term.parameter(x[..., at], params)
+        return params
 
-    def log_density(self, x: Values) -> Values:
+    def log_density(self, x: Float[Array, "coordinate"]) -> Float[Array, ""]:
         params = self.decode(x)
-        total = sum(term.log_density(part, params) for term, part in self._split(x))
+        total = jnp.asarray(sum(term.log_density(x[at], params) for term, at in self._places()))
         return total if self.jeffreys is None else total + self.jeffreys.log_density(params)
 
-    def centre(self) -> Values:
+    def centre(self) -> Float[HostArray, "coordinate"]:
         """Where searches start. Prevalences are mostly small."""
         low = ("prevalence", "correlation", "intercept")
         high = ("sensitivity", "specificity")
@@ -196,6 +248,6 @@ def labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [name + (str(list(at)) if at else "") for at in np.ndindex(shape)]
 
 
-def shared(tree: Any) -> Any:
+def shared(tree: Tree) -> Tree:
     """With the leading axis of a leaf that a whole batch shares."""
     return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None], tree)

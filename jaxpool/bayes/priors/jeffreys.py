@@ -1,13 +1,14 @@
 """The Jeffreys prior: the square root of the determinant of the expected information."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.bayes.density import inside
+from jaxpool.bayes.hierarchy.families import LogitNormal
 from jaxpool.bayes.priors.coordinates import Named
-from jaxpool.core.trees import Values, pytree, static
+from jaxpool.core.arrays import Array
+from jaxpool.core.trees import pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem, TooManyOutcomes, expected_information
 from jaxpool.inference.simulation import listed_outcomes
@@ -28,7 +29,7 @@ class Jeffreys:
     def cost(self) -> int:
         return MOST_OUTCOMES if self.outcomes is None else self.outcomes.cost
 
-    def log_density(self, params: Named) -> Values:
+    def log_density(self, params: Named) -> Float[Array, ""]:
         """Up to a constant."""
         vector = inside(self.parameters, params)
         if self.outcomes is not None:
@@ -40,7 +41,7 @@ class Jeffreys:
         return jnp.log(jnp.maximum(determinant, 1e-300)) / 2
 
 
-def jeffreys_for(model: Any, data: Data, names: list[str]) -> Jeffreys:
+def jeffreys_for(model: Model | LogitNormal, data: Data, names: list[str]) -> Jeffreys:
     """For a flat batch: of all the parameters jointly, or of the prevalence as if nothing were clustered."""
     joint = isinstance(model, Model) and set(names) == set(model._parameters.names)
     if not joint and names != ["prevalence"]:
@@ -48,7 +49,7 @@ def jeffreys_for(model: Any, data: Data, names: list[str]) -> Jeffreys:
             "The Jeffreys prior is for the prevalence alone, or for all the parameters of a model that "
             f"`fit` takes, but was asked for {', '.join(names)}."
         )
-    model = model if joint else Independent(model.assay)
+    model = model if joint and isinstance(model, Model) else Independent(model.assay)
     too_many = InputError(
         "The Jeffreys prior needs a list of every outcome, and these data have too many. "
         'Use dist.Beta(0.5, 0.5), or for a clustered model prior={"prevalence": "jeffreys"}.'
