@@ -6,6 +6,8 @@ from . import studies as studies
 from . import tables as tables
 from .assay import Assay as Assay
 from .assay import Dilution as Dilution
+from .design.decoding.result import Decoding as Decoding
+from .design.decoding.result import decode as decode
 from .errors import InputError as InputError
 from .errors import Notice as Notice
 from .errors import PrecisionError as PrecisionError

@@ -22,15 +22,19 @@ from jaxpool.protocols.retests.record import Group, Record
 NOT_RUN = -1
 
 
-def evidence_of(record: Record, codes: Int[AnyArray, "dataset test"], assay: Assay) -> Chances:
-    """Of each site's results, with axes (dataset, site, clean or infected)."""
+def readings_of(record: Record, assay: Assay) -> Chances:
+    """With axes (code, test, clean or infected). The last code stands for a test that was not run."""
     sensitivity, specificity = record.accuracy(assay)
     xp = namespace(sensitivity, specificity)
-    # Its first axis is the code, whose last value stands for a test that was not run.
     table = xp.stack(
         [xp.stack(pair, 1) for pair in ((specificity, 1 - sensitivity), (1 - specificity, sensitivity))]
     )
-    readings = Chances.of(table).map(lambda leaf: pad_to(leaf, 3, 0))
+    return Chances.of(table).map(lambda leaf: pad_to(leaf, 3, 0))
+
+
+def evidence_of(record: Record, codes: Int[AnyArray, "dataset test"], assay: Assay) -> Chances:
+    """Of each site's results, with axes (dataset, site, clean or infected)."""
+    readings = readings_of(record, assay)
     if readings.varying is None:
         logs = readings[codes, np.arange(record.width)[None]].log
         sums = [sum_by(logs[:, :, status], record.site[None], record.sites) for status in (0, 1)]

@@ -1,0 +1,1 @@
+"""Who is positive, given a record of tests and a risk for each person."""

@@ -1,0 +1,1 @@
+"""Protocols that test the rows and columns of an array."""

@@ -1,0 +1,1 @@
+"""Protocols that split each positive pool."""
