@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Unpack
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, Accuracy, File, with_flags
+from jaxpool.cli.reading import METHOD, Accuracy, Files, with_flags
 from jaxpool.tables.options import Options
 
 _METHOD = Parameter(group=METHOD)
@@ -15,7 +15,7 @@ _METHOD = Parameter(group=METHOD)
 
 @with_flags
 def compare(
-    file: File,
+    file: Files,
     /,
     *,
     between: Annotated[str, _METHOD],
@@ -25,7 +25,7 @@ def compare(
     ] = "profile",
     level: Annotated[float, _METHOD] = 0.95,
     accuracy: Accuracy = Accuracy(),
-    per: Annotated[float, Parameter(group=OUTPUT)] = 1,
+    per: Annotated[str, Parameter(group=OUTPUT)] = "1",
     out: Output = Output(),
     **reading: Unpack[Options],
 ) -> None:
@@ -38,7 +38,7 @@ def compare(
         level: The confidence level of each interval on its own.
         per: Give differences per this many individuals.
     """
-    out.check(file)
+    out.check(*file)
     from jaxpool.tables.pairs import pairwise
 
     out.write(

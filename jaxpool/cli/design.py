@@ -9,7 +9,7 @@ from typing import Any, Literal, Unpack
 from cyclopts import App, Group, Parameter
 
 from jaxpool.cli.output import Output
-from jaxpool.cli.reading import Accuracy, File, with_flags
+from jaxpool.cli.reading import Accuracy, Files, with_flags
 from jaxpool.errors import InputError
 from jaxpool.tables.options import Options
 
@@ -300,7 +300,7 @@ def clearance(
 @design.command(name="next", sort_key=8)
 @with_flags
 def next_stage(
-    file: File,
+    file: Files,
     /,
     *,
     largest_size: int,
@@ -313,7 +313,7 @@ def next_stage(
     Args:
         largest_size: The most that the laboratory can pool.
     """
-    out.check(file)
+    out.check(*file)
     from jaxpool.tables.next_stage import next_stage_table
 
     out.write(next_stage_table(file, largest_size=largest_size, **accuracy.keywords(), **reading))

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Unpack
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output, check_target
-from jaxpool.cli.reading import METHOD, Accuracy, File, with_flags
+from jaxpool.cli.reading import METHOD, Accuracy, Files, with_flags
 from jaxpool.errors import InputError
 from jaxpool.tables.options import IndexOptions
 
@@ -18,7 +18,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 @with_flags
 def estimate(
-    file: File,
+    file: Files,
     /,
     *,
     accuracy: Accuracy = Accuracy(),
@@ -28,8 +28,9 @@ def estimate(
     side: Annotated[Literal["two-sided", "upper", "lower"], _METHOD] = "two-sided",
     bayes: Annotated[bool, _METHOD] = False,
     seed: Annotated[int | None, _METHOD] = None,
-    per: Annotated[float, _OUTPUT] = 1,
+    per: Annotated[str, _OUTPUT] = "1",
     threshold: Annotated[str | None, _OUTPUT] = None,
+    varying_catch: Annotated[bool, _METHOD] = False,
     out: Output = Output(),
     plot: Annotated[Path | None, _OUTPUT] = None,
     **reading: Unpack[IndexOptions],
@@ -39,18 +40,20 @@ def estimate(
     Args:
         estimator: mle (the default), firth, gart, mir, or with clusters moments.
         interval: profile (the default), score, skew-score, bc-skew-score, exact, mid-p, hepworth, blaker,
-            agresti-coull, mir, wald, wald-expected, bootstrap, quasi-profile, quasi-score or quasi-wald.
+            agresti-coull, mir, wald, wald-expected, bootstrap, quasi-profile, quasi-score, quasi-wald, or cdc
+            for PooledInfRate's default.
         level: The confidence level.
         side: Both limits, or only one.
         bayes: Give the posterior median and a credible interval instead.
         seed: For methods that draw random numbers.
         per: Give prevalences per this many individuals.
         threshold: A prevalence, such as 0.0005 or 1/2000, to hold each interval against.
+        varying_catch: With --trap, let the limits of the vector index allow for catches that vary.
         plot: Also draw the estimates in this png, svg or pdf file.
     """
-    out.check(file)
+    out.check(*file)
     if plot is not None:
-        _check_plot(plot, file, out)
+        _check_plot(plot, [*file, *([join] if isinstance(join := reading.get("join"), str) else [])], out)
     from jaxpool.tables import estimation
 
     frame = estimation.estimate(
@@ -63,6 +66,7 @@ def estimate(
         key=seed,
         per=per,
         threshold=threshold,
+        varying_catch=varying_catch,
         **accuracy.keywords(),
         **reading,
     )
@@ -74,8 +78,8 @@ def estimate(
     out.write(frame)
 
 
-def _check_plot(plot: Path, file: str, out: Output) -> None:
-    check_target("--plot", plot, file)
+def _check_plot(plot: Path, files: list[str], out: Output) -> None:
+    check_target("--plot", plot, *files)
     if plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot must end in {', '.join(_PICTURES)}, but is {str(plot)!r}.")
     if out.output is not None and plot.resolve() == out.output.resolve():

@@ -6,11 +6,14 @@ import dataclasses
 import os
 import sys
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from cyclopts import Group, Parameter
 
 from jaxpool.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 OUTPUT = Group("Output", sort_key=4)
 _SUFFIXES = {".csv": "csv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
@@ -36,12 +39,13 @@ class Output:
         if self._format() == "xlsx" and self.output is None:
             raise InputError("--format xlsx needs --output FILE.")
 
-    def write(self, frame: Any) -> None:
-        from jaxpool.files.writing import render
+    def write(self, frame: "pd.DataFrame") -> None:
+        from jaxpool.files.writing import printable, render
         from jaxpool.host.files import write_atomically
 
         data = render(frame, self._format())
         if self.output is None:
+            data = printable(data.decode()).encode() if sys.stdout.isatty() else data
             _print(data, for_people=self._format() == "table")
         else:
             # Without the mark, Excel reads UTF-8 as the local code page.

@@ -3,13 +3,16 @@
 import dataclasses
 import functools
 import inspect
+import os
 import re
 from collections.abc import Callable
 from typing import Annotated, Literal, ParamSpec, TypedDict
 
 from cyclopts import Group, Parameter
 
+from jaxpool.cli.output import Output
 from jaxpool.errors import InputError
+from jaxpool.files.messages import closest, did_you_mean
 from jaxpool.tables.options import Option, taken_by, with_parameters
 
 P = ParamSpec("P")
@@ -17,9 +20,18 @@ File = Annotated[
     str,
     Parameter(allow_leading_hyphen=True, help="A CSV, TSV, xlsx, xls or ods file, or - for standard input."),
 ]
+Files = Annotated[
+    list[str],
+    Parameter(
+        allow_leading_hyphen=True,
+        json_list=False,
+        help="CSV, TSV, xlsx, xls, ods, Parquet, Stata, RDS or RData, a gzip or zip of those, or - for "
+        "standard input. Several are stacked by column name.",
+    ),
+]
 METHOD = Group("Method", sort_key=2)
 _GROUPS = {"Columns": Group("Columns", sort_key=1), "Method": METHOD, "Reading": Group("Reading", sort_key=3)}
-_REPEATED = ("columns", "words", "conditions", "files")
+_REPEATED = ("columns", "words", "conditions")
 _WHERE = "COLUMN=VALUE: keep only these rows."
 
 
@@ -30,10 +42,29 @@ def with_flags(command: Callable[P, None]) -> Callable[P, None]:
     def wrapper(*arguments: P.args, **keywords: P.kwargs) -> None:
         if isinstance(conditions := keywords.get("where"), list):
             keywords["where"] = _conditions(conditions)
+        if isinstance(out := keywords.get("out"), Output) and isinstance(other := keywords.get("join"), str):
+            out.check(other)
+        for files in arguments[:1]:
+            _check_files(files if isinstance(files, list) else [], wrapper)
         command(*arguments, **keywords)
 
     flags = [_flag(name, option) for name, (_, option) in taken_by(command).items()]
     return with_parameters(command, wrapper, flags)
+
+
+def _check_files(files: list[str], command: Callable[..., None]) -> None:
+    """A list of files takes in whatever else was not understood."""
+    for name in files:
+        if name.startswith("-") and name != "-" and not os.path.exists(name):
+            flags = ["--" + x.replace("_", "-") for x in inspect.signature(command).parameters]
+            flags += ["--sensitivity", "--specificity", "--format", "--output"]
+            raise InputError(f"Unknown option: {name}.{did_you_mean(closest(name, flags))}")
+    for name in files[1:]:
+        if name != "-" and not os.path.exists(os.path.expanduser(name)):
+            raise InputError(
+                f"{name!r} follows no flag, and is no file. Repeat a flag for each value, and quote a name "
+                "with spaces."
+            )
 
 
 def _flag(name: str, option: Option) -> inspect.Parameter:

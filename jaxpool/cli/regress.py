@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Unpack
 from cyclopts import Group, Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, File, with_flags
+from jaxpool.cli.reading import METHOD, Files, with_flags
 from jaxpool.errors import InputError
 from jaxpool.tables.options import RowOptions
 
@@ -18,19 +18,15 @@ _METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
 @Parameter(name="*", group=Group("Columns", sort_key=1))
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Rows:
-    pool: str | None = None
-    "Where a row is an individual: the column of pool ids."
     individual: str | None = None
     "With --pool, the column of individuals' ids. One who was in several tests has a row for each."
     retest: str | None = None
     "With --pool, the column of each individual's own result, empty if there was none."
-    cluster: str | None = None
-    "The column of clusters whose prevalence is a beta round the regression mean."
 
 
 @with_flags
 def regress(
-    file: File,
+    file: Files,
     formula: str,
     /,
     *,
@@ -70,7 +66,7 @@ def regress(
             measures of fit, or residuals.
         predict: A file of new rows. Write their prevalences instead.
     """
-    out.check(file, *([] if predict is None else [predict]))
+    out.check(*file, *([] if predict is None else [predict]))
     _check(show, predict, interval, bayes, seed)
     from jaxpool.inference.request import tail_probability
     from jaxpool.regression import analysis

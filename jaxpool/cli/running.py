@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import cast
 
 import cyclopts
 
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", _usage(error, tokens))
         return 2
     except MemoryError:
-        _say("error", "There is not enough memory. Split the file, or choose rows with --where.")
+        _say("error", f"There is not enough memory. {_smaller(tokens)}")
         return 1
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -44,6 +44,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _smaller(tokens: list[str]) -> str:
+    """Only a command that reads a table has a file to split."""
+    reads = tokens[:1] in (["estimate"], ["test"], ["compare"], ["regress"]) or tokens[:2] == [
+        "design",
+        "next",
+    ]
+    piped = "-" in tokens
+    if reads:
+        return "Choose fewer rows with --where" + ("." if piped else ", or split the file.")
+    return "Ask for a smaller problem."
 
 
 def _usage(error: cyclopts.CycloptsError, tokens: list[str]) -> str:
@@ -82,11 +94,11 @@ def _version() -> str:
         return "jaxpool (not installed, so of no known version)"
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
     _say("notice" if issubclass(category, Notice) else "warning", message)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     # Messages quote the user's text, in which a terminal would obey control characters.
     text = "".join(x if x.isprintable() or x == "\n" else ascii(x)[1:-1] for x in str(message))
     print(f"{kind}: {text}", file=sys.stderr)

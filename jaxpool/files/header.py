@@ -19,6 +19,8 @@ class Wanted(NamedTuple):
 
     names: Sequence[str]
     every: bool = False
+    also: Sequence[str] = ()  # read if they are there
+    partial: bool = False  # another table may have some of the names
     words: Collection[str] = ()  # the keys of cells that are data, though a column could have that name
 
     @property
@@ -33,7 +35,9 @@ class Header(NamedTuple):
 
     def kept(self, wanted: Wanted) -> list[int]:
         """The columns to read. The first is where a row of totals most often says so."""
-        found = (position for name in wanted.names for position in positions(self.names, name))
+        found = (
+            position for name in (*wanted.names, *wanted.also) for position in positions(self.names, name)
+        )
         return list(range(len(self.names))) if wanted.every else sorted({0, *found})
 
 

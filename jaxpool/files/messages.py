@@ -1,14 +1,31 @@
 """Wording that errors and notices share."""
 
 import contextlib
+import contextvars
 import difflib
 import inspect
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from jaxpool.errors import InputError, Notice
+
+_SUBJECT = contextvars.ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def about(file: str | None) -> Iterator[None]:
+    """Notices and errors name this file, where it is one of several."""
+    prefix = "" if file is None else f"In {file!r}: "
+    token = _SUBJECT.set(prefix or _SUBJECT.get())
+    try:
+        yield
+    except InputError as error:
+        if prefix and not str(error).startswith("In '"):
+            raise InputError(prefix + str(error)) from None
+        raise
+    finally:
+        _SUBJECT.reset(token)
 
 
 def notify(message: str) -> None:
@@ -16,7 +33,7 @@ def notify(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxpool.", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, Notice, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, Notice, stacklevel=level)
 
 
 @contextlib.contextmanager
@@ -38,12 +55,12 @@ def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def quoted(value: Any) -> str:
+def quoted(value: object) -> str:
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(items: Sequence[Any], most: int = 8, total: int | None = None) -> str:
+def listed(items: Sequence[object], most: int = 8, total: int | None = None) -> str:
     hidden = (len(items) if total is None else total) - most
     return ", ".join(map(str, items[:most])) + (f" and {hidden:,} more" if hidden > 0 else "")
 

@@ -1,135 +1,178 @@
-"""The one reader: a file, a stream or a data frame becomes a `Table`."""
+"""The one reader: files, streams and data frames become a `Table`."""
 
 import contextlib
+import hashlib
+import io
 import os
+import posixpath
 import sys
-from collections.abc import Mapping, Sequence
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, Protocol, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from jaxpool.errors import InputError
 from jaxpool.files import limits
+from jaxpool.files.formats import kinds, stored
 from jaxpool.files.formats.decoding import to_utf8
 from jaxpool.files.formats.delimited import read_delimited
-from jaxpool.files.header import Header, Wanted
+from jaxpool.files.formats.frames import read_frame
+from jaxpool.files.header import Wanted
+from jaxpool.files.messages import about, listed, notify, quoted
+from jaxpool.files.stacking import stack
 from jaxpool.files.summaries import Summed, without_summaries
-from jaxpool.files.table import Column, Table, text_of
+from jaxpool.files.table import Table, positions
 
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_OTHERS = {b"\x1f\x8b": "compressed", b"\xfd7zXZ": "compressed", b"%PDF-": "a PDF", b"PAR1\x15": "Parquet"}
+
+class PolarsFrame(Protocol):
+    def lazy(self) -> object: ...
+
+
+OneSource: TypeAlias = (
+    str | os.PathLike[str] | kinds.Stream | pd.DataFrame | PolarsFrame | Mapping[str, object]
+)
+Source: TypeAlias = OneSource | Sequence[OneSource]
+
+# In a zip, other endings are notes and pictures.
+_ENDINGS = ".csv .tsv .tab .txt .dat .xlsx .xlsm .xlsb .xls .ods .parquet .dta .rds .rda .rdata .gz"
+
+
+class _Part(NamedTuple):
+    name: str
+    kind: str
+    content: object  # bytes, or a data frame
+    encoding: str | None = None  # where the stream was text already
+    zipped: bool = False
 
 
 def read_table(
-    source: Any,
+    source: Source,
     wanted: Sequence[str],
     *,
     sheet: str | int | None = None,
     encoding: str | None = None,
     every: bool = False,
-    summed: Summed | None = None,
 ) -> Table:
     """The columns named in `wanted`, which also show where the header is, or `every` column.
 
     A name that is not there is reported by `Table.column`, so ask for the columns before using the rows.
     """
-    request = Wanted(wanted, every, summed.words if summed else ())
-    if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
-        if sheet is not None or encoding is not None:
-            raise InputError("--sheet and --encoding are for files, but this is a data frame.")
-        return without_summaries(_from_frame(source, request), summed)
-    data = _load(source)
-    if isinstance(data, str):
-        data, encoding = data.encode(errors="replace"), "utf-8"
-    if data.startswith(_WORKBOOKS):
-        from jaxpool.files.formats.workbooks import read_workbook
-
-        return without_summaries(read_workbook(data, request, sheet), summed)
-    for start, kind in _OTHERS.items():
-        if data.startswith(start):
-            raise InputError(f"The file is {kind}. Give a CSV, TSV, xlsx, xls or ods file.")
-    if sheet is not None:
-        raise InputError("--sheet is for workbooks, but this is a text file.")
-    return without_summaries(read_delimited(to_utf8(data, encoding), request), summed)
+    return read_tables(source, Wanted(wanted, every), sheet, encoding, None)
 
 
-def _load(source: Any) -> bytes | str:
+def read_tables(
+    source: Source, wanted: Wanted, sheet: str | int | None, encoding: str | None, summed: Summed | None
+) -> Table:
+    """Several tables are stacked by column name."""
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    tables: dict[str, Table] = {}
+    seen, found, skipped = dict[bytes, str](), set[str](), list[str]()
+    for part in _parts(sources, skipped):
+        found.add(part.kind)
+        several = len(sources) > 1 or part.zipped
+        with about(part.name if several else None):
+            table = without_summaries(_read(part, wanted, sheet, encoding), summed)
+        if part.zipped and wanted.names and not any(positions(table.names, x) for x in wanted.names):
+            skipped.append(part.name)
+            continue
+        name = part.name if part.name not in tables else f"{part.name} ({len(tables) + 1})"
+        tables[name] = table
+        data = part.content if several else None
+        twin = seen.setdefault(hashlib.sha256(data).digest(), name) if isinstance(data, bytes) else name
+        if twin != name:
+            notify(f"{quoted(name)} is a copy of {quoted(twin)}, so those rows count twice.")
+    if not tables:
+        raise InputError(
+            f"No file in the zip has the columns {listed(list(map(quoted, wanted.names)))}. It holds "
+            f"{listed(list(map(quoted, skipped))) or 'nothing'}."
+            if sources
+            else "The list of tables is empty."
+        )
+    if skipped:
+        notify(f"Left out {listed(list(map(quoted, skipped)))} in the zip, with none of the columns.")
+    if sheet is not None and not found & {"workbook", "r"}:
+        raise InputError(
+            f"--sheet is for workbooks, but this is a {'text file' if 'text' in found else 'data frame'}."
+        )
+    if encoding is not None and found == {"frame"} and not wanted.partial:
+        raise InputError("--encoding is for files, but this is a data frame.")
+    return stack(tables, wanted)
+
+
+def _parts(sources: Sequence[object], skipped: list[str]) -> Iterator[_Part]:
+    """One at a time, so that only one file's bytes are held."""
+    paths = [os.path.realpath(os.path.expanduser(x)) for x in sources if isinstance(x, str | os.PathLike)]
+    for path in paths if len(set(paths)) < len(paths) else ():
+        if paths.count(path) > 1:
+            raise InputError(
+                f"{quoted(os.path.basename(path))} is given twice, so its rows would count twice."
+            )
+    for number, source in enumerate(sources, 1):
+        name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"table {number}"
+        if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
+            yield _Part(name, "frame", source)
+            continue
+        data, encoding = _load(source)
+        with about(name if len(sources) > 1 else None):
+            kind = kinds.kind_of(data := kinds.unpacked(data))
+        yield from _unzipped(data, skipped) if kind == "zip" else [_Part(name, kind, data, encoding)]
+
+
+def _unzipped(data: bytes, skipped: list[str]) -> Iterator[_Part]:
+    total = 0
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        for member in sorted(archive.infolist(), key=lambda member: member.filename):
+            name, base = member.filename, posixpath.basename(member.filename).lower()
+            if member.is_dir() or base.startswith((".", "~$")) or name.startswith("__MACOSX/"):
+                continue
+            if posixpath.splitext(base)[1] not in _ENDINGS.split() or base.startswith(("readme", "licen")):
+                skipped.append(name)
+                continue
+            with about(name):
+                try:
+                    content = kinds.unpacked(archive.read(member))
+                except kinds.ZIP_FAULTS as error:
+                    raise InputError(f"It is damaged, or protected by a password ({error}).") from None
+                limits.check_bytes(total := total + len(content), "The unpacked zip")
+                if (kind := kinds.kind_of(content)) == "zip":
+                    raise InputError("It is a zip within a zip. Unpack it.")
+            yield _Part(name, kind, content, zipped=True)
+
+
+def _load(source: object) -> tuple[bytes, str | None]:
+    """The bytes, and their encoding if the stream gave text."""
     if source == "-":
         if sys.stdin is None:
             raise InputError("Standard input is closed.")
         source = getattr(sys.stdin, "buffer", sys.stdin)
     try:
-        if hasattr(source, "read"):
-            return _drain(source)
-        with Path(os.path.expanduser(source)).open("rb") as stream:
-            limits.check_bytes(os.fstat(stream.fileno()).st_size, "The file")
-            return _drain(stream)
+        with contextlib.ExitStack() as opened:
+            if isinstance(source, str | os.PathLike):
+                file = opened.enter_context(Path(os.path.expanduser(source)).open("rb"))
+                limits.check_bytes(os.fstat(file.fileno()).st_size, "The file")
+                return kinds.drain(file, "The input"), None
+            assert isinstance(source, kinds.Stream)
+            encoding = "utf-8" if isinstance(source.read(0), str) else None
+            return kinds.drain(source, "The input"), encoding
     except (OSError, UnicodeError) as error:
-        raise InputError(
-            f"Cannot read {str(source)!r}: {getattr(error, 'strerror', None) or error}."
-        ) from None
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {str(source)!r}: {cause}.") from None
 
 
-def _drain(stream: Any) -> bytes | str:
-    blocks, total = [], 0
-    while block := stream.read(2**22):
-        blocks.append(block)
-        total += len(block)
-        limits.check_bytes(total, "The input")
-    return blocks[0][:0].join(blocks) if blocks else b""
+def _read(part: _Part, wanted: Wanted, sheet: str | int | None, encoding: str | None) -> Table:
+    data = part.content
+    if not isinstance(data, bytes) or part.kind == "frame":
+        return read_frame(data, wanted)
+    if part.kind == "text":
+        return read_delimited(to_utf8(data, part.encoding or encoding), wanted)
+    if part.kind == "workbook":
+        from jaxpool.files.formats.workbooks import read_workbook
 
-
-def _from_frame(frame: Any, wanted: Wanted) -> Table:
-    polars = type(frame).__module__.startswith("polars") and hasattr(frame, "lazy")
-    frame = frame.lazy().collect() if polars else _as_pandas(frame)
-    limits.check_rows(len(frame))
-    names = [text_of(name) for name in frame.columns]
-    if not names:
-        raise InputError("The table is empty.")
-
-    def column(i: int) -> Column:
-        return _column(names[i], _from_polars(frame.to_series(i)) if polars else frame.iloc[:, i])
-
-    columns = {i: column(i) for i in Header(0, 0, names).kept(wanted)}
-    text = [
-        i
-        for i, dtype in enumerate(frame.dtypes)
-        if str(dtype).lower().startswith(("str", "object", "categor"))
-    ]
-    unread = []
-    for i in set(text) - columns.keys():
-        with contextlib.suppress(TypeError):  # cells that cannot be hashed are no labels
-            unread.append(column(i))
-    places = np.arange(len(frame)) if polars else frame.index.to_numpy()
-    return Table(names, columns, places, unread=tuple(unread))
-
-
-def _as_pandas(frame: Any) -> pd.DataFrame:
-    if isinstance(frame, Mapping):
-        try:
-            return pd.DataFrame(frame)
-        except ValueError as error:
-            raise InputError(f"The columns do not make a table: {error}.") from None
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"Give a path, an open file or a data frame, not {type(frame).__name__}.")
-    levels = [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
-    return frame.assign(**{name: frame.index.get_level_values(name) for name in levels}) if levels else frame
-
-
-def _from_polars(series: Any) -> pd.Series:
-    # Through NumPy, whole numbers with a gap among them would become floats.
-    plain = series.dtype.is_numeric() and not series.null_count()
-    return pd.Series(series.to_numpy()) if plain else pd.Series(series.to_list(), dtype=object)
-
-
-def _column(name: str, series: pd.Series) -> Column:
-    try:
-        codes, distinct = pd.factorize(series)
-    except TypeError:  # cells that are lists
-        codes, distinct = pd.factorize(series.map(lambda x: tuple(x) if pd.api.types.is_list_like(x) else x))
-    cells = distinct.tolist()
-    if series.dtype.kind not in "biuf":
-        cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells]
-    return Column(name, [*cells, None], np.where(codes < 0, len(cells), codes), dtype=series.dtype)
+        return read_workbook(data, wanted, sheet)
+    if part.kind == "r":
+        return read_frame(stored.read_r(data, sheet), wanted)
+    return read_frame(
+        stored.read_parquet(data) if part.kind == "parquet" else stored.read_stata(data), wanted
+    )

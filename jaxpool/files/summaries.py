@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpool.files.messages import notify
-from jaxpool.files.table import Column, Table, key_of, positions
+from jaxpool.files.table import Column, Mask, Numbers, Table, key_of, positions
 
 _PLAIN = re.compile(r"(grand |sub-? ?)?totals?:?")
 _PIVOT = re.compile(r"(.+ )?(sub-? ?)?totals?:?")
@@ -26,11 +26,11 @@ class Summed(NamedTuple):
 
 
 class _Labels(NamedTuple):
-    plain: np.ndarray  # a total's beyond doubt
-    possible: np.ndarray
-    pivot: np.ndarray  # as a spreadsheet labels the total of even one row
-    recurring: np.ndarray
-    suspect: np.ndarray  # worth a notice if the row is kept
+    plain: Mask  # a total's beyond doubt
+    possible: Mask
+    pivot: Mask  # as a spreadsheet labels the total of even one row
+    recurring: Mask
+    suspect: Mask  # worth a notice if the row is kept
 
 
 def marks_total(cell: object) -> bool:
@@ -81,7 +81,7 @@ def _labels(column: Column) -> _Labels | None:
     return _Labels(*kinds[:, column.codes]) if kinds.any() else None
 
 
-def _numbers(table: Table, name: str, words: Mapping[str, float]) -> np.ndarray:
+def _numbers(table: Table, name: str, words: Mapping[str, float]) -> Numbers:
     """Each row's number, or NaN."""
     found = positions(table.names, name)
     if len(found) != 1 or found[0] not in table.columns:
@@ -94,9 +94,7 @@ def _numbers(table: Table, name: str, words: Mapping[str, float]) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)[column.codes]
 
 
-def _adding_up(
-    labels: _Labels, totals: np.ndarray, headers: np.ndarray, numbers: list[np.ndarray]
-) -> np.ndarray:
+def _adding_up(labels: _Labels, totals: Mask, headers: Mask, numbers: list[Numbers]) -> Mask:
     """Labelled rows whose outcome, and an amount, sum the rows since the last total or all those above."""
     at = np.flatnonzero(labels.possible | totals)
     data = ~(labels.possible | totals | headers)
@@ -110,7 +108,7 @@ def _adding_up(
     return adds & ~(labels.recurring & ~(adds | totals)[labels.recurring].all())
 
 
-def _headers(table: Table) -> np.ndarray:
+def _headers(table: Table) -> Mask:
     # With one column, nothing tells the name "yes" from a value.
     rows = np.full(len(table), len(table.columns) > 1)
     for column in sorted(table.columns.values(), key=lambda column: len(column.cells)):

@@ -4,10 +4,11 @@ import dataclasses
 import datetime
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
@@ -17,12 +18,13 @@ from jaxpool.files.messages import closest, did_you_mean, listed, quoted
 Mask: TypeAlias = Bool[HostArray, " row"]
 Codes: TypeAlias = Int[HostArray, " row"]
 Numbers: TypeAlias = Float[HostArray, " row"]
+Rows: TypeAlias = Bool[HostArray, " chosen"] | Int[HostArray, " chosen"]  # a mask, or positions
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
 
-def text_of(cell: Any) -> str:
+def text_of(cell: object) -> str:
     """A cell as a CSV file would hold it, without stray spaces."""
     if isinstance(cell, str):
         plain = cell if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
@@ -34,7 +36,7 @@ def text_of(cell: Any) -> str:
     return "" if cell is None else str(cell)
 
 
-def key_of(cell: Any) -> str:
+def key_of(cell: object) -> str:
     """Cells with one key are the same name, label or word."""
     return fold(text_of(cell))
 
@@ -48,22 +50,28 @@ class Column:
     """Each row's cell is `cells[codes[row]]`, so a cell is interpreted once however often it occurs."""
 
     name: str
-    cells: list[Any]
-    codes: np.ndarray
-    label_codes: np.ndarray | None = None  # with a merged cell repeated in each row that it spans
-    dtype: Any = None  # of a data frame's column
+    cells: list[object]
+    codes: Codes
+    label_codes: Codes | None = None  # with a merged cell repeated in each row that it spans
+    dtype: np.dtype | pd.api.extensions.ExtensionDtype | None = None  # of a data frame's column
 
-    def take(self, rows: np.ndarray) -> "Column":
+    @classmethod
+    def of(cls, name: str, cells: Sequence[object]) -> "Column":
+        known: dict[object, int] = {}
+        codes = np.array([known.setdefault(cell, len(known)) for cell in cells], int)
+        return cls(name, list(known), codes)
+
+    def take(self, rows: Rows) -> "Column":
         spread = None if self.label_codes is None else self.label_codes[rows]
         return dataclasses.replace(self, codes=self.codes[rows], label_codes=spread)
 
     def as_labels(self) -> "Column":
         return self if self.label_codes is None else dataclasses.replace(self, codes=self.label_codes)
 
-    def occurrences(self) -> np.ndarray:
+    def occurrences(self) -> Int[HostArray, " cell"]:
         return np.bincount(self.codes, minlength=len(self.cells))
 
-    def spread(self, values: Sequence[Any], dtype: Any) -> np.ndarray:
+    def spread(self, values: Sequence[object], dtype: type) -> Shaped[HostArray, " row"]:
         """From one value a distinct cell to one value a row."""
         return np.array(values, dtype)[self.codes]
 
@@ -76,22 +84,43 @@ class Column:
 class Table:
     names: list[str]
     columns: dict[int, Column]  # by position: the first, and those that were asked for
-    places: np.ndarray  # each row's line in its file, or its label in a frame's index
+    places: Shaped[HostArray, " row"]  # each row's line in its file, or its label in a frame's index
     unit: str = "row"
     delimiter: str | None = None
     decimal: str | None = None  # the decimal mark that the file's other numbers show
     unread: tuple[Column, ...] = ()  # other columns of text, only until rows of totals are taken out
 
+    glimpse: dict[int, Column] = dataclasses.field(default_factory=dict)  # the others, for the first rows
+    file: Column | None = None  # each row's, if there are several
+
     def __len__(self) -> int:
         return len(self.places)
 
-    def take(self, rows: np.ndarray) -> "Table":
+    @property
+    def glimpsed(self) -> int:
+        return min((len(column.codes) for column in self.glimpse.values()), default=len(self))
+
+    def head(self, most: int = 1000) -> "Table":
+        """The first rows, with every column. They can show what kind of table this is."""
+        rows = np.arange(min(self.glimpsed, most))
+        first = dataclasses.replace(self, glimpse={}).take(rows)
+        others = {position: column.take(rows) for position, column in self.glimpse.items()}
+        return dataclasses.replace(first, columns=dict(sorted((first.columns | others).items())))
+
+    def take(self, rows: Rows) -> "Table":
         if rows.dtype == bool and rows.all():
             return self
-        columns = {position: column.take(rows) for position, column in self.columns.items()}
-        return dataclasses.replace(self, columns=columns, places=self.places[rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        first = rows[: np.argmax(np.append(rows >= self.glimpsed, True))]
+        return dataclasses.replace(
+            self,
+            columns={position: column.take(rows) for position, column in self.columns.items()},
+            places=self.places[rows],
+            glimpse={position: column.take(first) for position, column in self.glimpse.items()},
+            file=self.file and self.file.take(rows),
+        )
 
-    def column(self, name: Any, flag: str) -> Column:
+    def column(self, name: object, flag: str) -> Column:
         # An unset shell variable must not choose a column that has no name.
         found = positions(self.names, name) if text_of(name) else []
         if len(found) > 1:
@@ -105,22 +134,28 @@ class Table:
     def describe_columns(self) -> str:
         return f"The columns are {listed([quoted(name) for name in self.names if name], 60)}."
 
-    def locate(self, rows: np.ndarray) -> str:
+    def locate(self, rows: Rows) -> str:
         """Such as "lines 4, 9", for the rows where a mask is true."""
-        found = self.places[rows]
-        return f"{self.unit}{'' if len(found) == 1 else 's'} {listed(found[:8].tolist(), 8, len(found))}"
+        found = np.flatnonzero(rows) if rows.dtype == bool else rows
+        shown = self.places[found[:8]].tolist()
+        if self.file is not None:
+            files = [self.file.cells[code] for code in self.file.codes[found[:8]]]
+            # A file is named after the last of its rows.
+            ends = zip(shown, files, [*files[1:], None], strict=False)
+            shown = [x if file in (None, following) else f"{x} of {file!r}" for x, file, following in ends]
+        return f"{self.unit}{'' if len(found) == 1 else 's'} {listed(shown, 8, len(found))}"
 
-    def refuse(self, bad: np.ndarray, column: Column, rule: str) -> None:
+    def refuse(self, bad: Mask, column: Column, rule: str) -> None:
         """Raise an error that names the rows where `bad` is true, and the first one's cell."""
         if not bad.any():
             return
         first, *others = np.flatnonzero(bad)[:2]
         rest = f" See also {self.locate(np.flatnonzero(bad)[1:])}." if others else ""
-        where = f"{self.unit} {self.places[first]}"
+        where = self.locate(np.array([first]))
         raise InputError(f"Column {quoted(column.name)} is {column.shown(first)} in {where}. {rule}{rest}")
 
 
-def positions(names: Sequence[str], name: Any) -> list[int]:
+def positions(names: Sequence[str], name: object) -> list[int]:
     """The columns of this name. Letter case counts only where it tells two columns apart."""
     text = text_of(name)
     exact = [position for position, each in enumerate(names) if each == text]

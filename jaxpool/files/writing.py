@@ -6,7 +6,6 @@ import json
 import math
 import re
 import unicodedata
-from typing import Any
 
 import pandas as pd
 
@@ -21,7 +20,7 @@ def render(frame: pd.DataFrame, format: str) -> bytes:
     return FORMATS[format](frame)
 
 
-def _rows(frame: pd.DataFrame) -> list[tuple[Any, ...]]:
+def _rows(frame: pd.DataFrame) -> list[tuple[object, ...]]:
     """Plain Python values, with None for a missing one."""
     columns = [series.astype(object).where(series.notna(), None).tolist() for _, series in frame.items()]
     return list(zip(*columns, strict=True))
@@ -59,7 +58,7 @@ def _table(frame: pd.DataFrame) -> bytes:
     return "\n".join([*lines, *map(printable, notes), ""]).encode()
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     return "-" if value is None else printable(text_of(value))
@@ -81,7 +80,7 @@ def _inert(text: str) -> str:
 
 
 def _json(frame: pd.DataFrame) -> bytes:
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         return None if isinstance(value, float) and math.isinf(value) else value
 
     encode = json.JSONEncoder(allow_nan=False, default=text_of).encode

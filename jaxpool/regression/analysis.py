@@ -9,14 +9,16 @@ import pandas as pd
 from jaxpool.core import checks
 from jaxpool.core.arrays import Array
 from jaxpool.errors import InputError
+from jaxpool.files.cells.labels import as_list, examples
 from jaxpool.files.messages import quoted
+from jaxpool.files.sources import Source
 from jaxpool.regression.fitted.result import RegressionFit
 from jaxpool.regression.fitted.solution import Specification, solve
 from jaxpool.regression.formulas.formula import Formula, parse
 from jaxpool.regression.formulas.records import Records, Request, read_records
 from jaxpool.regression.likelihood.links import LINKS
-from jaxpool.tables.batches import examples
-from jaxpool.tables.options import RowOptions, reads_table
+from jaxpool.tables.cautions import mention_nesting
+from jaxpool.tables.options import IndexOptions, RowOptions, reads_table
 from jaxpool.tables.rows.reading import checked
 
 if TYPE_CHECKING:
@@ -28,12 +30,10 @@ _DRAWS, _WARMUP, _CHAINS, _ACCEPTANCE = _SAMPLING = 1000, 500, 4, 0.95
 @reads_table()
 def regress(
     formula: str,
-    source: object,
+    source: Source,
     *,
-    pool: str | None = None,
     individual: str | None = None,
     retest: str | None = None,
-    cluster: str | None = None,
     link: str = "logit",
     sensitivity: float | str = 1.0,
     specificity: float | str = 1.0,
@@ -50,17 +50,16 @@ def regress(
     """Regress an individual's chance of being positive on covariates, from the results of pools.
 
     A formula is code: it can run any Python, so it must come from you and never from a file or a stranger.
-    Column names and cells are never evaluated.
+    Column names and cells are never evaluated. With `pool` and no `size`, each row is an individual, with
+    covariates of its own. With `cluster`, each cluster's prevalence is a beta round its regression mean.
 
     Args:
         formula: Such as "Result ~ Region + Year + (1 | Site)", in formulaic's syntax, with any random
             intercepts.
         source: A data frame, a path or an open file.
-        pool: Where a row is an individual: the column of pool ids. The result is the pool's.
         individual: With `pool`, the column of individuals' ids. One who was in several tests has a row for
             each.
         retest: With `pool`, the column of each individual's own result, empty if there was none.
-        cluster: A column of labels. Each cluster's prevalence is then a beta round its regression mean.
         link: "logit", "cloglog" or "probit".
         sensitivity: A number, or the column that holds each test's.
         specificity: Likewise.
@@ -83,17 +82,17 @@ def regress(
     {'Intercept': -4.553, 'Region[T.south]': 1.2194}
     """
     parsed, link = parse(formula), checks.choice("link", link, LINKS)
-    _check_rows(reading.get("size"), reading.get("count"), pool, individual, retest)
+    layout = checked(result=parsed.result, **reading)
+    cluster = "/".join(map(str, as_list(layout["cluster"]))) or None
+    _check_rows(layout, individual, retest)
     _check_route(parsed, cluster, points, checks.flag("bayes", bayes), key, prior)
     if not bayes and (draws, warmup, chains, target_acceptance) != _SAMPLING:
         raise InputError("The sampler's options are for the Bayesian route: give --bayes.")
     request = Request(
         formula=parsed,
-        reading=checked(result=parsed.result, **reading),
-        pool=pool,
+        reading=layout,
         individual=individual,
         retest=retest,
-        cluster=cluster,
         sensitivity=sensitivity,
         specificity=specificity,
     )
@@ -105,27 +104,23 @@ def regress(
         return posterior(records, link, prior, key=key, target_acceptance=target_acceptance, **lengths)
     if cluster is not None:
         _check_one_mean(records)
+        mention_nesting(as_list(layout["cluster"]))
     clustering = "normal" if parsed.levels else None if cluster is None else "beta"
     specification = Specification(records, link, clustering, 25 if points is None else points)
     return RegressionFit(solve(specification, refine=points is None))
 
 
-def _check_rows(
-    size: str | int | None,
-    count: str | int | None,
-    pool: str | None,
-    individual: str | None,
-    retest: str | None,
-) -> None:
-    if (size is None) == (pool is None):
+def _check_rows(reading: IndexOptions, individual: str | None, retest: str | None) -> None:
+    sized = reading["size"] is not None or reading["individuals"] is not None
+    if not sized and not reading["pool"]:
         raise InputError(
             "Give either --size, if a row is a pool, or --pool, the column of pool ids, if a row is an "
             "individual."
         )
-    if pool is None and (individual is not None or retest is not None):
+    if sized and (individual is not None or retest is not None):
         raise InputError("--individual and --retest need rows of individuals, so give --pool, not --size.")
-    if pool is not None and count is not None:
-        raise InputError("--count goes with --size. With --pool a row is one individual.")
+    if not sized and (reading["screen"] is not None and reading["target"] is not None):
+        raise InputError("With --target and --screen a row is a test of a pool, so give --size.")
     if individual is not None and retest is not None:
         raise InputError(
             "With --individual, a retest is a row with a pool id of its own. Leave out --retest."

@@ -10,9 +10,13 @@ import inspect
 import textwrap
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Annotated, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Annotated, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar
 
 from jaxpool.files.messages import flags_as_keywords
+
+if TYPE_CHECKING:
+    from jaxpool.core.arrays import Array
+    from jaxpool.files.sources import Source
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,7 +28,7 @@ Words: TypeAlias = str | float | Iterable[str | float] | None
 class Option:
     """An "amount" is a column or one number. In `help`, backticks mark the name of another option."""
 
-    kind: Literal["column", "columns", "amount", "words", "conditions", "files", "number", "whole", "text"]
+    kind: Literal["column", "columns", "amount", "words", "conditions", "number", "whole", "text"]
     help: str
     choices: tuple[str, ...] = ()
     group: str = "Columns"
@@ -34,7 +38,7 @@ class Option:
         return () if self.kind == "words" else None
 
 
-_reading = functools.partial(Option, group="Reading")
+_reading, _method = (functools.partial(Option, group=group) for group in ("Reading", "Method"))
 
 
 class FileOptions(TypedDict, total=False):
@@ -49,7 +53,18 @@ class FileOptions(TypedDict, total=False):
     positive: Annotated[Words, _reading("words", "More results that mean positive.")]
     negative: Annotated[Words, _reading("words", "More results that mean negative.")]
     ignore: Annotated[Words, _reading("words", "Results whose rows are left out.")]
-    sheet: Annotated[str | int | None, _reading("text", "A workbook's sheet, by name or by number from 1.")]
+    positive_below: Annotated[
+        float | None,
+        _reading(
+            "number", "Results are Ct values: below this is positive. Undetermined, and the like, is not."
+        ),
+    ]
+    positive_above: Annotated[
+        float | None, _reading("number", "Results are amounts, such as reads: above this is positive.")
+    ]
+    sheet: Annotated[
+        str | int | None, _reading("text", "A workbook's sheet, or R's data frame, by name or number from 1.")
+    ]
     encoding: Annotated[str | None, _reading("text", "A text file's encoding, if it is not UTF-8 or UTF-16.")]
     decimal: Annotated[
         str | None, _reading("text", "The decimal mark, where the numbers do not show it.", (".", ","))
@@ -70,19 +85,60 @@ class RowOptions(FileOptions, total=False):
         str | int | None,
         Option("amount", "The column of pools in each row, or one number for all. By default a row is one."),
     ]
+    individuals: Annotated[
+        str | int | None,
+        Option("amount", "With `count`, in place of `size`: the column of the total in all the row's pools."),
+    ]
+    missing_size: Annotated[int | None, Option("whole", "The size to assume for a pool that has none.")]
+    pool: Annotated[
+        Names,
+        Option("columns", "Rows that agree in these are one pool. With no `size`, each row is one member."),
+    ]
+    pool_result: Annotated[
+        str | None,
+        Option(
+            "text", "Where a pool's rows disagree, which must be positive.", ("any", "all", "first", "last")
+        ),
+    ]
+    pool_size: Annotated[
+        str | None, Option("text", "How the sizes of a pool's rows combine.", ("sum", "largest"))
+    ]
+    target: Annotated[str | None, Option("column", "The column that names the pathogen of each row's test.")]
+    screen: Annotated[
+        str | None,
+        Option(
+            "text",
+            "The test whose negative is a negative for all others: a label of `target`, or else a column.",
+        ),
+    ]
+    cluster: Annotated[
+        Names, Option("columns", "Columns of cluster labels, such as the village, outermost first.")
+    ]
+    trap: Annotated[
+        Names,
+        Option(
+            "columns",
+            "Each combination of these columns is one trap night. Adds the vector index to estimate.",
+        ),
+    ]
+    join: Annotated[
+        "Source | None",
+        _reading("text", "A second table, whose columns are added to the rows that match `on`."),
+    ]
+    on: Annotated[Names, _reading("columns", "The key for `join`: a column of both tables, or FIRST=SECOND.")]
 
 
 class PoolOptions(RowOptions, total=False):
     """Those that a formula would otherwise give."""
 
     result: Annotated[
-        str | None,
+        Names,
         Option(
-            "column",
-            "The column of results: 0 and 1, words such as positive, or with `count` the positive pools.",
+            "columns",
+            "The column of results, or one for each pathogen: 0 and 1, words such as positive, fractions "
+            "such as 3/40, or with `count` the positive pools.",
         ),
     ]
-    cluster: Annotated[str | None, Option("column", "The column of cluster labels, such as the village.")]
     date: Annotated[str | None, Option("column", "A column of dates to group by, with `period`.")]
     period: Annotated[
         str | None,
@@ -107,23 +163,35 @@ class RetestOptions(Options, total=False):
     ]
 
 
+class TestOptions(RetestOptions, total=False):
+    key: Annotated["Array | int | None", _method("whole", "The seed of a simulation. By default it is 0.")]
+
+
 class IndexOptions(RetestOptions, total=False):
     """With those of the vector index."""
 
     trap_nights: Annotated[
         str | float | None,
         Option(
-            "amount", "The column of each row's trap nights, or one number for all. Adds the vector index."
+            "amount",
+            "The nights of each row, or of each `trap`: a column or a number. Adds the vector index.",
         ),
     ]
     species: Annotated[
         str | None, Option("column", "The column of species, over which the vector index is summed.")
     ]
+    catch: Annotated[
+        str | None,
+        Option(
+            "column", "With `trap`: the column of all that a trap night caught of a species, tested or not."
+        ),
+    ]
 
 
 def declared(options: type) -> dict[str, tuple[object, Option]]:
     """Each option's type and description, with the columns first."""
-    hints = typing.get_type_hints(options, include_extras=True)
+    # Two types are slow to import, and matter only to mypy.
+    hints = typing.get_type_hints(options, localns={"Source": object, "Array": object}, include_extras=True)
     found = {name: (hint.__origin__, hint.__metadata__[0]) for name, hint in hints.items()}
     return dict(sorted(found.items(), key=lambda item: item[1][1].group))
 

@@ -2,30 +2,35 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list, describe_groups
 from jaxpool.files.messages import notify
+from jaxpool.files.sources import Source
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
 from jaxpool.inference.tests import comparison
-from jaxpool.tables import reports
-from jaxpool.tables.batches import Columns, PoolGroups, group_pools, map_batches, split
+from jaxpool.protocols.pools.data import Pools
+from jaxpool.tables import cautions, reports
+from jaxpool.tables.batches import Chosen, Columns, PoolGroups, group_pools, map_batches, split
 from jaxpool.tables.options import PoolOptions, reads_table
 from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
 
 MOST_PAIRS = 100_000
+_Pairs = Int[HostArray, " pair"]  # a group for each
 
 
 @reads_table(spelt_out=False)
 def pairwise(
-    source: Any,
+    source: Source,
     *,
     between: str,
     by: str | Sequence[str] | None = None,
@@ -34,7 +39,7 @@ def pairwise(
     level: float = 0.95,
     sensitivity: float = 1.0,
     specificity: float = 1.0,
-    per: float = 1,
+    per: float | str = 1,
     **reading: Unpack[PoolOptions],
 ) -> pd.DataFrame:
     """Compare the prevalence between every two labels of a column, as independent samples.
@@ -58,26 +63,28 @@ def pairwise(
     over_time = between == reading.get("period")
     layout = checked(by=[*as_list(by), *([] if over_time else [between])], **reading)
     model, per = (
-        reports.choose_model(layout["cluster"] is not None, sensitivity, specificity),
+        reports.choose_model(layout, sensitivity, specificity),
         reports.check_per(per),
     )
     _check(contrast, interval, level, per)
     survey = read_survey(source, layout, model.assay)
-    groups, compared = group_pools(survey), survey.labels.columns[0 if over_time else -1]
+    groups, compared = group_pools(survey), between
     if (empty := groups.pools == 0).any():
         notify(f"There are no pools, and so no comparisons, for {describe_groups(survey.labels, empty)}.")
     shared = survey.labels.drop(columns=compared)
     first, second = _pairs(shared, ~empty, compared)
 
-    def compute(data: Any) -> Columns:
+    def compute(data: tuple[Pools, Pools]) -> Columns:
         found = comparison.compare(model, *data, contrast=contrast, method=interval, level=level)
         limits = {contrast: found.estimate * per, "lower": found.lower * per, "upper": found.upper * per}
-        return limits | {"p_value": found.p_value, "status": found.status}
+        limits |= {"p_value": found.p_value, "status": found.status}
+        return {name: np.asarray(x) for name, x in limits.items()}
 
     found = map_batches(compute, _batches(groups, first, second), len(first))
     labels = shared.iloc[first].reset_index(drop=True)
     names = {x: survey.labels[compared].array[i] for x, i in (("first", first), ("second", second))}
     status = reports.review(labels.assign(**names), _as_pairs(groups, first, second), found)
+    cautions.mention_nesting(list(survey.levels))
     words = [f"{level * 100:g}% {interval} interval", "two-sided", *reports.describe_model(model)]
     adjusted = holm(np.where(status <= Status.BOUNDARY, found["p_value"], np.nan))
     rest = {"adjusted_p_value": adjusted, "method": ", ".join(words), "status": reports.status_labels(status)}
@@ -91,7 +98,7 @@ def _check(contrast: str, interval: str, level: float, per: float) -> None:
         raise InputError("A ratio has no scale, so leave out --per.")
 
 
-def _pairs(shared: pd.DataFrame, usable: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(shared: pd.DataFrame, usable: Bool[HostArray, " group"], name: str) -> tuple[_Pairs, _Pairs]:
     family = np.zeros(len(shared), int)
     if not shared.columns.empty:
         family = (
@@ -109,13 +116,15 @@ def _pairs(shared: pd.DataFrame, usable: np.ndarray, name: str) -> tuple[np.ndar
     return order[first], order[first + 1 + np.arange(len(first)) - np.searchsorted(first, first)]
 
 
-def _batches(groups: PoolGroups, first: np.ndarray, second: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+def _batches(
+    groups: PoolGroups, first: _Pairs, second: _Pairs
+) -> Iterator[tuple[Chosen, tuple[Pools, Pools]]]:
     classes = groups.classes[first] * (groups.classes.max() + 1) + groups.classes[second]
     for rows in split(classes, np.ones(len(first), bool)):
         yield rows, (groups.take(first[rows]), groups.take(second[rows]))
 
 
-def _as_pairs(groups: PoolGroups, first: np.ndarray, second: np.ndarray) -> PoolGroups:
+def _as_pairs(groups: PoolGroups, first: _Pairs, second: _Pairs) -> PoolGroups:
     """A pair is as weak as its weaker group."""
     clusters = (
         None if groups.clusters is None else np.minimum(groups.clusters[first], groups.clusters[second])
@@ -125,7 +134,7 @@ def _as_pairs(groups: PoolGroups, first: np.ndarray, second: np.ndarray) -> Pool
     )
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
+def holm(p_values: Float[HostArray, " pair"]) -> Float[HostArray, " pair"]:
     """Holm's step-down adjustment. Missing values stay so, and do not count as tests."""
     order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
     adjusted = np.full(len(p_values), np.nan)

@@ -1,23 +1,28 @@
 """What every table of results shares: the model, counts, statuses, scale and threshold."""
 
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Shaped
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import describe_groups
 from jaxpool.files.messages import notify, quoted
 from jaxpool.inference.status import Status
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
-from jaxpool.tables.batches import Columns, Groups
+from jaxpool.tables.batches import ByGroup, Columns, Groups
+from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows.survey import Survey
 
+TableModel: TypeAlias = Independent | Clustered
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _LARGEST_PLAIN = 20  # on the scale of --per; above it, a plain threshold was probably meant on that scale
 
 
@@ -33,22 +38,32 @@ class Results(pd.DataFrame):
         return html and re.sub(r"[$\\]", r"<span>\g<0></span>", html)
 
 
-def choose_model(clustered: bool, sensitivity: Any, specificity: Any) -> Independent | Clustered:
+def choose_model(reading: IndexOptions, sensitivity: float, specificity: float) -> TableModel:
     assay = Assay(*(checks.single(*x) for x in (("sensitivity", sensitivity), ("specificity", specificity))))
-    return Clustered(assay=assay) if clustered else Independent(assay=assay)
+    return Clustered(assay=assay) if reading["cluster"] else Independent(assay=assay)
 
 
-def describe_model(model: Independent | Clustered) -> list[str]:
+def describe_model(model: TableModel) -> list[str]:
     accuracy = {"sensitivity": model.assay.sensitivity, "specificity": model.assay.specificity}
     return ["clustered"] * isinstance(model, Clustered) + [f"{k} {x:g}" for k, x in accuracy.items() if x < 1]
 
 
-def check_per(per: Any) -> float:
+def check_per(per: float | str) -> float:
+    if isinstance(per, str):
+        if _THOUSANDS.fullmatch(per.strip()):
+            raise InputError(
+                f"--per {per} is ambiguous: the mark could be a decimal mark or separate thousands. Write it "
+                f"with no mark, as in {re.sub('[.,]', '', per)}."
+            )
+        try:
+            per = float(per)
+        except ValueError:
+            raise InputError(f"--per must be a number such as 1000, but is {quoted(per)}.") from None
     value = checks.number("per", per, 0, np.inf)
     return int(value) if value.is_integer() else value
 
 
-def proportion(flag: str, value: Any, per: float) -> float:
+def proportion(flag: str, value: float | str, per: float) -> float:
     """A prevalence written as 0.0005, "1/2000" or "0.05%". It is never on the scale of `per`."""
     if isinstance(value, str):
         top, slash, bottom = re.sub(r"%\s*$", "/100", value).partition("/")
@@ -73,13 +88,17 @@ def proportion(flag: str, value: Any, per: float) -> float:
     return float(checks.probability(flag, number, strict=True))
 
 
+def scaled(found: Columns, per: float) -> Columns:
+    return {name: x * per if name in ("prevalence", "lower", "upper") else x for name, x in found.items()}
+
+
 def counts(survey: Survey, groups: Groups) -> Columns:
     totals = {
         "pools": groups.pools,
         "positive_pools": survey.total(survey.positive),
         "individuals": groups.individuals,
     }
-    return {name: values.astype(np.int64) for name, values in totals.items()}
+    return {name: np.rint(values).astype(np.int64) for name, values in totals.items()}
 
 
 def usual_advice(status: Status) -> str:
@@ -88,7 +107,7 @@ def usual_advice(status: Status) -> str:
 
 def review(
     labels: pd.DataFrame, groups: Groups, columns: Columns, advice: Callable[[Status], str] = usual_advice
-) -> np.ndarray:
+) -> ByGroup:
     """Each group's status code, NaN without pools, with a notice for each kind of trouble."""
     status = columns.pop("status")
     if (empty := groups.pools == 0).any():
@@ -117,19 +136,21 @@ def review(
     return status
 
 
-def status_labels(status: np.ndarray) -> np.ndarray:
+def status_labels(status: ByGroup) -> Shaped[HostArray, " group"]:
     names = np.array([*(state.label for state in Status), "no pools"], object)
     return names[np.nan_to_num(status, nan=len(Status)).astype(int)]
 
 
-def verdicts(below: np.ndarray, above: np.ndarray, status: np.ndarray) -> np.ndarray:
+def verdicts(
+    below: Bool[HostArray, " group"], above: Bool[HostArray, " group"], status: ByGroup
+) -> Shaped[HostArray, " group"]:
     """Missing where the fit is not to be relied on."""
     words = np.select([below, above], ["below", "above"], "inconclusive").astype(object)
     words[~(status <= Status.BOUNDARY)] = None
     return words
 
 
-def assemble(labels: pd.DataFrame, columns: dict[str, Any]) -> Results:
+def assemble(labels: pd.DataFrame, columns: Mapping[str, object]) -> Results:
     """The labels, and then the results, whose names are fixed."""
     names: list[str] = []
     for name in labels.columns:

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -12,11 +12,15 @@ from scipy.sparse.csgraph import connected_components
 from jaxpool.assay import Assay
 from jaxpool.errors import InputError
 from jaxpool.files.cells.dates import PERIODS
+from jaxpool.files.cells.labels import examples, number_pairs
 from jaxpool.files.messages import notify
+from jaxpool.files.table import Codes, Rows
 from jaxpool.protocols.retests.data import Retests
-from jaxpool.tables.batches import Groups, examples, number_pairs, size_classes, split
+from jaxpool.tables.batches import Chosen, Groups, size_classes, split
 from jaxpool.tables.rows.survey import Survey
 
+_Shape: TypeAlias = tuple[tuple[int, ...], ...]  # the members of each test
+_Slot: TypeAlias = tuple[int, _Shape, int]
 _LARGEST_BATCH = 2**22  # groups times the tests of the design that they share
 
 
@@ -28,14 +32,14 @@ class RetestGroups(Groups):
     tests of the spare blocks not run.
     """
 
-    blocks: list[list[tuple[Any, list[int]]]]
+    blocks: list[list[tuple[_Slot, list[int]]]]
 
-    def batches(self) -> Iterator[tuple[np.ndarray, Retests]]:
+    def batches(self) -> Iterator[tuple[Chosen, Retests]]:
         for groups in split(size_classes([(self.pools, 64)], 2**13), self.pools > 0):
             yield from self._bounded(groups)
 
-    def _bounded(self, groups: np.ndarray) -> Iterator[tuple[np.ndarray, Retests]]:
-        first: dict[Any, int] = {}
+    def _bounded(self, groups: Chosen) -> Iterator[tuple[Chosen, Retests]]:
+        first: dict[_Slot, int] = {}
         members: list[list[tuple[int, int]]] = []
         cluster: list[int] = []
         for slot in dict.fromkeys(slot for group in groups for slot, _ in self.blocks[group]):
@@ -58,7 +62,7 @@ def group_tests(survey: Survey, assay: Assay) -> RetestGroups:
     """An id names one individual within its group."""
     assert survey.members is not None
     rows, groups = np.flatnonzero(survey.count), len(survey.labels)
-    ids: dict[Any, int] = {}
+    ids: dict[tuple[int, str], int] = {}
     tests = [
         [ids.setdefault((survey.group[i], x), len(ids)) for x in survey.members[i]] for i in rows.tolist()
     ]
@@ -84,15 +88,15 @@ def group_tests(survey: Survey, assay: Assay) -> RetestGroups:
 
 def _blocks(
     tests: list[list[int]],
-    result: np.ndarray,
-    block: np.ndarray,
-    group: np.ndarray,
-    place: np.ndarray,
+    result: Codes,
+    block: Codes,
+    group: Codes,
+    place: Codes,
     groups: int,
-) -> list[list[tuple[Any, list[int]]]]:
+) -> list[list[tuple[_Slot, list[int]]]]:
     """A block's slot is its cluster's place in the group, its shape, and how many such came before it."""
-    found: list[list[tuple[Any, list[int]]]] = [[] for _ in range(groups)]
-    seen: collections.Counter[Any] = collections.Counter()
+    found: list[list[tuple[_Slot, list[int]]]] = [[] for _ in range(groups)]
+    seen: collections.Counter[tuple[int, int, _Shape]] = collections.Counter()
     order = np.lexsort((-np.array(list(map(len, tests))), block))
     for rows in np.split(order, np.cumsum(np.bincount(block))[:-1]):
         local: dict[int, int] = {}
@@ -111,6 +115,6 @@ _IMPOSSIBLE = (
 _TWO_CLUSTERS = "shares a member with a test in another cluster. Ids must differ between clusters."
 
 
-def _refuse(survey: Survey, rows: np.ndarray, fault: str) -> None:
+def _refuse(survey: Survey, rows: Rows, fault: str) -> None:
     if len(rows):
         raise InputError(f"The test in {survey.table.locate(rows)} {fault}")

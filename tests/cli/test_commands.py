@@ -12,6 +12,7 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 import jaxpool as jp
+from jaxpool.cli import main
 from jaxpool.inference.estimators import ESTIMATORS
 from jaxpool.inference.intervals.methods import METHODS
 from tests.cli.support import records, run
@@ -257,3 +258,30 @@ def test_a_file_of_retests(tmp_path):
 def test_faults_in_the_flags_say_what_to_do(file):
     assert "Give --null" in run("test", file).err
     assert "Repeat a flag for each value" in run("estimate", file, "--by", "a", "b").err
+    assert "Did you mean '--size'" in run("estimate", file, "--sise", "5").err
+
+
+def test_a_terminal_gets_no_escape_codes(hostile, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr("sys.stdout", terminal := Terminal())
+    assert main([*map(str, hostile), "--format", "csv"]) == 0
+    assert "a\\x1b[2Jb" in terminal.getvalue()
+    assert "\x1b" not in terminal.getvalue()
+
+
+def test_a_joined_file_is_never_overwritten(file, tmp_path):
+    (other := tmp_path / "sites.csv").write_text("site,zone\na,1\n")
+    outcome = run("estimate", file, *FLAGS, "--join", other, "--on", "site", "--output", other)
+    assert "is the input file" in outcome.err
+
+
+def test_only_a_file_is_to_be_split(file, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("jaxpool.cli.running._app", exhausted)
+    assert "split the file" in run("estimate", file).err
+    assert "split" not in (run("design", "pool-size").err + run("estimate", "-").err).lower()

@@ -37,7 +37,11 @@ def test_predictions(command, tmp_path):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(["--bayes"], "--seed"), (["--sensitivity", "95"], "between 0 and 1"), (["--pool", "Site"], "either")],
+    [
+        (["--bayes"], "--seed"),
+        (["--sensitivity", "95"], "between 0 and 1"),
+        (["--pool", "Site"], "leave out --size"),
+    ],
 )
 def test_bad_flags(command, flags, message):
     outcome = run(*command, *flags)

@@ -91,7 +91,8 @@ def test_encoding_overrides():
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 2 is not valid utf-8"),
         (CLEAN, {"encoding": "klingon"}, "not known"),
         (CLEAN, {"sheet": "1"}, "text file"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 256)), {}, "zero byte"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 256)), {}, "PNG picture"),
+        (b"\x07\0\0\0" + bytes(range(1, 256)), {}, "zero byte"),
         (b"\x1f\x8b\x08", {}, "compressed"),
         ("<html><table>", {}, "HTML"),
         (CLEAN.replace("1200", "1,200"), {}, "Line 3 has 4 cells, but the header has 3"),
@@ -113,7 +114,7 @@ def test_encoding_overrides():
         ),
         *[
             (CLEAN.replace("25", x), {}, "in line 4. A pool's size")
-            for x in ("-1", "2.5", "", "many", "inf", "1_0", "5²")
+            for x in ("-1", "2.5", "many", "inf", "1_0", "5²")
         ],
         (CLEAN.replace("25", "1000001"), {}, "line 4.*limit of 1,000,000"),
         (CLEAN, {"size": 10**7}, "limit of 1,000,000"),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xlsxwriter
+from xlsxwriter.utility import xl_rowcol_to_cell
 
 from jaxpool import InputError, Notice
 from jaxpool.files import limits
@@ -50,6 +51,35 @@ def ods(content):
             "</office:spreadsheet></office:body></office:document-content>",
         )
     return stream.getvalue()
+
+
+def zipped(files):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+def edited(book, old, new):
+    with zipfile.ZipFile(io.BytesIO(book)) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    assert any(old in part for part in parts.values())
+    return zipped({name: part.replace(old, new) for name, part in parts.items()})
+
+
+def with_cells(book, *places):
+    """A number in each of these cells of the empty sheet, or else of the only one."""
+    cells = "".join(
+        f'<row r="{row + 1}"><c r="{xl_rowcol_to_cell(row, column)}"><v>1</v></c></row>'
+        for row, column in places
+    ).encode()
+    empty = b"<sheetData/>" in zipfile.ZipFile(io.BytesIO(book)).read("xl/worksheets/sheet1.xml")
+    return edited(
+        book, b"<sheetData/>" if empty else b"</sheetData>", b"<sheetData>" * empty + cells + b"</sheetData>"
+    )
+
+
+DIAGONAL = [(i, i) for i in range(9, 4000)]
 
 
 def test_each_kind_of_workbook():
@@ -98,7 +128,7 @@ def test_sheets():
 
 def test_workbooks_that_are_refused(monkeypatch):
     good = xlsx(Pools=[HEADER, *BODY])
-    far = xlsx(lambda sheet: sheet.write(1_000_000, 16_000, "x"), Pools=[HEADER, *BODY])
+    far = with_cells(good, *DIAGONAL)
     cases = {
         good[:500]: "damaged",
         b"\xd0\xcf\x11\xe0" * 9: "damaged",
@@ -147,7 +177,7 @@ def test_a_frame_names_rows_by_its_index(gap):
 
 
 @pytest.mark.parametrize(
-    ("source", "message"), [([1, 2], "not list"), (pd.DataFrame(), "empty"), (None, "NoneType")]
+    ("source", "message"), [([1, 2], "not int"), (pd.DataFrame(), "empty"), (None, "NoneType")]
 )
 def test_what_is_not_a_table(source, message):
     with pytest.raises(InputError, match=message):

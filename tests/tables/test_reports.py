@@ -19,8 +19,10 @@ def test_vector_index_matches_the_reference(reference, estimator):
     cases = reference("vector_index")
     frame = pd.concat(pd.DataFrame({k: v for k, v in case.items() if k != "result"}) for case in cases)
     options = TALLIED | {"trap_nights": "trap_time", "estimator": estimator}
-    summed = jp.estimate(frame, by="name", species="vector", **options)
-    each = jp.estimate(frame, by=["name", "vector"], **options).set_index(["name", "vector"])
+    with pytest.warns(jp.Notice, match="Species differ in their trap nights"):
+        summed = jp.estimate(frame, by="name", species="vector", **options)
+    with pytest.warns(jp.Notice, match="Species differ in their trap nights"):
+        each = jp.estimate(frame, by=["name", "vector"], **options).set_index(["name", "vector"])
     for case, index in zip(cases, summed["vector_index"], strict=True):
         expected, found = case["result"][estimator], each.loc[case["name"]]
         assert index == pytest.approx(expected["vector_index"], rel=1e-6)

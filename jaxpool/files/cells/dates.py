@@ -4,14 +4,13 @@ import datetime
 import numbers
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpool.files.cells.numbers import MISSING
 from jaxpool.files.messages import notify
-from jaxpool.files.table import Column, Table, key_of
+from jaxpool.files.table import Column, Mask, Table, key_of
 
 ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = re.findall(
@@ -51,13 +50,16 @@ def period_start(label: str) -> datetime.date:
     return datetime.date.fromisoformat((label + "-01-01")[:10])
 
 
-def read_periods(table: Table, column: Column, period: str, order: str | None, chosen: np.ndarray) -> Column:
+def read_periods(table: Table, column: Column, period: str, order: str | None, chosen: Mask) -> Column:
     """A column of period labels for the chosen rows. The other rows help to show the order."""
     column = column.as_labels()
     blank = np.array([key_of(cell) in MISSING for cell in column.cells], bool)
     orders = ORDERS if order is None else [_STATED_YMD if order == "ymd" else order]
     readings = {each: [_period(cell, each, period) for cell in column.cells] for each in orders}
-    failed = {each: (~blank & np.equal(labels, None))[column.codes] for each, labels in readings.items()}  # type: ignore[call-overload]
+    failed = {
+        each: (~blank & np.array([x is None for x in labels], bool))[column.codes]
+        for each, labels in readings.items()
+    }
     hopeless = np.logical_and.reduce(list(failed.values()))
     stated = f" in the order {order}" if order else ""
     rule = f"That is not a date{stated} that gives the {period}. Write it like 2024-03-31."
@@ -80,7 +82,7 @@ def read_periods(table: Table, column: Column, period: str, order: str | None, c
     return Column(period, labels[0].tolist(), column.codes[chosen])
 
 
-def _mention_odd_serials(table: Table, column: Column, order: str, chosen: np.ndarray) -> None:
+def _mention_odd_serials(table: Table, column: Column, order: str, chosen: Mask) -> None:
     """032524 without its leading zero is a valid serial number, but far from the other dates."""
     years = np.array([_period(cell, order, "year") or "nan" for cell in column.cells], float)
     serial = np.array([bool(re.fullmatch(r"\d{5}(\.0)?", key_of(cell))) for cell in column.cells])
@@ -95,7 +97,7 @@ def _mention_odd_serials(table: Table, column: Column, order: str, chosen: np.nd
         )
 
 
-def _check_half_converted(table: Table, column: Column, chosen: np.ndarray) -> None:
+def _check_half_converted(table: Table, column: Column, chosen: Mask) -> None:
     """A spreadsheet set to the other order swaps day and month where it can, and leaves the rest as text."""
     typed = [cell for cell in column.cells if isinstance(cell, datetime.date)]
     forms = [
@@ -111,7 +113,7 @@ def _check_half_converted(table: Table, column: Column, chosen: np.ndarray) -> N
         table.refuse(column.spread([bool(form) for form in forms], bool) & chosen, column, rule)
 
 
-def _period(cell: Any, order: str, period: str) -> str | None:
+def _period(cell: object, order: str, period: str) -> str | None:
     try:
         day = _date(cell, order, period)
     except (ValueError, OverflowError):
@@ -119,7 +121,7 @@ def _period(cell: Any, order: str, period: str) -> str | None:
     return PERIODS[period](day) if day is not None and 1900 <= day.year < 2200 else None
 
 
-def _date(cell: Any, order: str, period: str) -> datetime.date | None:
+def _date(cell: object, order: str, period: str) -> datetime.date | None:
     if isinstance(cell, pd.Period):
         first, last = cell.start_time.date(), cell.end_time.date()
         return first if PERIODS[period](first) == PERIODS[period](last) else None

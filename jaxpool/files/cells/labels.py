@@ -2,20 +2,22 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import overload
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import closest, did_you_mean, listed, notify, quoted
-from jaxpool.files.table import Column, Table, fold, key_of, text_of
+from jaxpool.files.table import Codes, Column, Mask, Table, fold, key_of, text_of
 
 _NUMBER, _DIGITS = re.compile(r"-?\d+(\.\d+)?"), re.compile(r"(\d+)")
 
 
-def read_labels(column: Column) -> tuple[np.ndarray, pd.Series]:
+def read_labels(column: Column) -> tuple[Codes, pd.Series]:
     """Each row's position in the sorted labels, and those labels. A missing label is last."""
     column = column.as_labels()
     occurrences, texts = column.occurrences(), list(map(text_of, column.cells))
@@ -37,25 +39,27 @@ def read_labels(column: Column) -> tuple[np.ndarray, pd.Series]:
     return rank[column.codes], _series([_label(column, code, texts[code]) for code in ordered], column)
 
 
-def _label(column: Column, code: int, text: str) -> Any:
+def _label(column: Column, code: int, text: str) -> object:
     cell = column.cells[code]
     if column.dtype is not None and not isinstance(cell, str):
         return cell
     return text or None
 
 
-def _series(labels: list[Any], column: Column) -> pd.Series:
+def _series(labels: list[object], column: Column) -> pd.Series:
     """A data frame's labels keep their type, so that the result can be joined to it."""
     if column.dtype is None or any(isinstance(label, str) for label in labels):
         return pd.Series(labels, name=column.name)
+    if None in labels and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":  # after a join
+        return pd.Series(labels, name=column.name, dtype=object)
     return pd.Series(labels, name=column.name, dtype=column.dtype)
 
 
 def _in_order(column: Column, codes: dict[str, int]) -> list[str]:
     """Numbers by value, then text with its digits by value: site 2 comes before site 10."""
     keys = sorted(filter(None, codes))
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        keys.sort(key=lambda key: column.dtype.categories.get_loc(column.cells[codes[key]]))
+    if isinstance(dtype := column.dtype, pd.CategoricalDtype):
+        keys.sort(key=lambda key: dtype.categories.get_loc(column.cells[codes[key]]))
     else:
         words = sorted(itertools.filterfalse(_NUMBER.fullmatch, keys), key=_padded)
         keys = sorted(filter(_NUMBER.fullmatch, keys), key=float) + words
@@ -68,7 +72,7 @@ def _padded(key: str) -> str:
     return "".join(parts)
 
 
-def combine(columns: Sequence[tuple[np.ndarray, pd.Series]], rows: int) -> tuple[np.ndarray, pd.DataFrame]:
+def combine(columns: Sequence[tuple[Codes, pd.Series]], rows: int) -> tuple[Codes, pd.DataFrame]:
     """Each row's group, and a row of labels for each combination that occurs, in sorted order."""
     group = np.zeros(rows, np.int64)
     for codes, labels in columns:
@@ -79,11 +83,43 @@ def combine(columns: Sequence[tuple[np.ndarray, pd.Series]], rows: int) -> tuple
     return group, pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(1))
 
 
-def as_list(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
+def keys_of(column: Column) -> Codes:
+    """A code for each row's label. It is quicker than `read_labels`, which sorts them."""
+    column = column.as_labels()
+    return Column.of(column.name, list(map(key_of, column.cells))).codes[column.codes]
 
 
-def matching_rows(table: Table, where: Mapping[str, Any]) -> np.ndarray:
+def identify(columns: Sequence[Column]) -> Codes:
+    """Number the combinations of labels as they first occur."""
+    codes = np.zeros(len(columns[0].codes), np.int64)
+    for column in columns:
+        codes = pd.factorize(codes * len(column.cells) + keys_of(column))[0]
+    return codes
+
+
+def number_pairs(major: Codes, minor: Codes) -> Codes:
+    """Number the distinct pairs in sorted order."""
+    return pd.factorize(major * (minor.max(initial=0) + 1) + minor, sort=True)[0]
+
+
+def examples(codes: Codes) -> Int[HostArray, " code"]:
+    """The first row that has each code."""
+    example = np.zeros(codes.max(initial=-1) + 1, int)
+    example[codes[::-1]] = np.arange(len(codes))[::-1]
+    return example
+
+
+@overload
+def as_list(value: str | Sequence[str] | None) -> list[str]: ...
+@overload
+def as_list(value: object) -> Sequence[object]: ...
+def as_list(value: object) -> Sequence[object]:
+    if isinstance(value, Iterable) and pd.api.types.is_list_like(value):
+        return list(value)
+    return [] if value is None else [value]
+
+
+def matching_rows(table: Table, where: Mapping[str, object]) -> Mask:
     """The rows that have, in every column named, one of that column's values."""
     chosen = np.ones(len(table), bool)
     for name, values in where.items():
@@ -104,7 +140,7 @@ def matching_rows(table: Table, where: Mapping[str, Any]) -> np.ndarray:
     return chosen
 
 
-def describe_groups(labels: pd.DataFrame, chosen: np.ndarray) -> str:
+def describe_groups(labels: pd.DataFrame, chosen: Bool[HostArray, " group"]) -> str:
     """Such as "2 groups ('A', 'B')"."""
     if labels.columns.empty:
         return "the table"
@@ -113,5 +149,5 @@ def describe_groups(labels: pd.DataFrame, chosen: np.ndarray) -> str:
     return f"{len(rows):,} group{'' if len(rows) == 1 else 's'} ({listed(names, 5, len(rows))})"
 
 
-def label_of(cells: Sequence[Any]) -> str:
+def label_of(cells: Sequence[object]) -> str:
     return ", ".join("(missing)" if pd.isna(cell) else text_of(cell) for cell in cells)

@@ -5,12 +5,11 @@ import math
 import numbers
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from jaxpool.files.messages import notify, quoted
-from jaxpool.files.table import Column, Table, key_of
+from jaxpool.files.table import Column, Mask, Numbers, Table, key_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"})
 _OTHER = {".": ",", ",": "."}
@@ -24,7 +23,7 @@ _FORMS = {
 }
 
 
-def parse(cell: Any, mark: str) -> float:
+def parse(cell: object, mark: str) -> float:
     """The cell's value if `mark` is the decimal mark, or NaN."""
     if isinstance(cell, numbers.Real | decimals.Decimal):
         return float(cell)
@@ -34,7 +33,7 @@ def parse(cell: Any, mark: str) -> float:
     return float(re.sub(f"[{_OTHER[mark]} '\u2019]", "", text).replace(mark, "."))
 
 
-def shown_decimal(cells: Iterable[Any]) -> str | None:
+def shown_decimal(cells: Iterable[object]) -> str | None:
     """The decimal mark, if some cells can be read with only one of the two, and all those agree."""
     marks: set[str] = set()
     for cell in cells:
@@ -44,7 +43,7 @@ def shown_decimal(cells: Iterable[Any]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def read_numbers(table: Table, column: Column, decimal: str | None, *, whole: bool) -> np.ndarray:
+def read_numbers(table: Table, column: Column, decimal: str | None, *, whole: bool) -> Numbers:
     """Each row's number, or NaN. A cell such as 1.000 is read only if something shows what it means."""
     if decimal is not None:
         return column.spread([parse(cell, decimal) for cell in column.cells], float)
@@ -60,14 +59,14 @@ def read_numbers(table: Table, column: Column, decimal: str | None, *, whole: bo
         rule = "That mark could be a decimal mark or separate thousands. Give --decimal '.' or --decimal ','."
         table.refuse(doubtful[column.codes] & (decimal is None), column, rule)
         first = int(np.argmax(doubtful))
-        if decimal not in key_of(column.cells[first]):  # type: ignore[operator]
+        if decimal and decimal not in key_of(column.cells[first]):
             value = (point if decimal == "." else comma)[first]
             notify(f"Column {quoted(column.name)}: read {quoted(column.cells[first])} as {value:.0f}.")
     chosen, other = (comma, point) if decimal == "," else (point, comma)
     return np.where(np.isnan(chosen), other, chosen)[column.codes]
 
 
-def _infer(table: Table, cells: list[Any], mark: str, whole: bool) -> str | None:
+def _infer(table: Table, cells: list[object], mark: str, whole: bool) -> str | None:
     """The decimal mark, for a column whose only marks are `mark` before exactly three digits."""
     usual = table.decimal or {",": ".", ";": ","}.get(table.delimiter or "")
     # A program that writes 5 as 5.000 does so in every row.
@@ -79,11 +78,11 @@ def _infer(table: Table, cells: list[Any], mark: str, whole: bool) -> str | None
     return usual or ("." if whole and mark == "," else None)
 
 
-def is_missing(column: Column) -> np.ndarray:
+def is_missing(column: Column) -> Mask:
     return column.spread([key_of(cell) in MISSING for cell in column.cells], bool)
 
 
-def constant(value: Any) -> float | None:
+def constant(value: object) -> float | None:
     """The number given in place of a column's name, if it is one."""
     if isinstance(value, str):
         return float(value) if re.fullmatch(r"[-+]?\d+(\.\d{1,2})?([eE]\d+)?", value.strip()) else None

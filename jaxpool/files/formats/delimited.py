@@ -3,6 +3,7 @@
 import array
 import collections
 import csv
+import dataclasses
 import io
 import itertools
 import operator
@@ -18,10 +19,11 @@ from jaxpool.files.cells.numbers import shown_decimal
 from jaxpool.files.header import SEARCHED_ROWS, Header, Row, Wanted, find_header, mention_rows_above
 from jaxpool.files.messages import listed, notify, plural
 from jaxpool.files.summaries import marks_total, may_mark_total
-from jaxpool.files.table import Column, Table
+from jaxpool.files.table import Codes, Column, Table
 
 _DELIMITERS = ",;\t|"
 _THOUSANDS = re.compile(r"(^|,)[1-9]\d{0,2},\d{3}(,|$)")
+_MARKUP = {"HTML": rb"<(!doctype|html|table)", "XML": rb"<\?xml", "JSON": rb'\[\s*[{[]|\{\s*"'}
 _CHUNK = 256  # rows held as text at one time: too few to wake the garbage collector
 
 Chunk = tuple[Sequence[int], list[list[str]]]  # line numbers, and their rows
@@ -39,29 +41,31 @@ class _BadQuote(InputError):
 
 def read_delimited(data: bytes, wanted: Wanted) -> Table:
     limits.check_rows(max(data.count(b"\n"), data.count(b"\r") - data.count(b"\r\r\n")) - SEARCHED_ROWS)
-    if re.match(rb"\s*(<(\?xml|!doctype|html|table)|\[\s*\{|\{\s*\")", data[:200], re.IGNORECASE):
-        raise InputError("The file is HTML, XML or JSON, whatever its name says. Save it as CSV or xlsx.")
+    for name, opening in _MARKUP.items():
+        if re.match(rb"\s*(%b)" % opening, data[:200], re.IGNORECASE):
+            raise InputError(f"The file is {name}, whatever its name says. Save it as CSV or xlsx.")
     delimiter, head, header = _choose_delimiter(data, wanted)
     mention_rows_above(head, header, "line")
     # With a name missing the caller will list the columns, which says more than any fault further down.
     complete = header.matches == len(wanted.keys) > 0
     kept, start = header.kept(wanted), head[header.offset][0]
-    if not (complete or wanted.every):
-        return Table(
-            header.names, {i: Column(header.names[i], [], np.zeros(0, int)) for i in kept}, np.zeros(0)
-        )
-    width, below = len(header.names), [cells for _, cells in head[header.offset + 1 :]]
-    usual = min((len(cells) for cells in below if len(cells) >= width), default=width)
+    width, below = len(header.names), head[header.offset + 1 :]
+    if not (complete or wanted.every or (wanted.partial and header.matches)):
+        padded = [[*cells, *[""] * width] for _, cells in below]
+        every = {i: Column.of(name, [cells[i] for cells in padded]) for i, name in enumerate(header.names)}
+        return Table(header.names, every, np.array([line for line, _ in below], int), "line", delimiter)
+    usual = min((len(cells) for _, cells in below if len(cells) >= width), default=width)
     layout = _Layout(delimiter, width, usual)
     try:
-        columns, unread, lines = _collect(_body(data, start, layout), header, kept)
+        table = _collect(_body(data, start, layout), header, kept)
     except _BadQuote:  # spaces after a closing quote are the one harmless cause
         data = re.sub(b'" +(?=[%b\r\n]|\\Z)' % re.escape(delimiter.encode()), b'"', data)
-        columns, unread, lines = _collect(_body(data, start, layout), header, kept)
+        table = _collect(_body(data, start, layout), header, kept)
+    lines = table.places
     if len(header.names) == 1 and len(lines) and (gaps := int(lines[-1] - lines[0]) + 1 - len(lines)):
         notify(f"Left out {plural(gaps, 'empty line')}. With one column, each could be a row with no value.")
-    decimal = shown_decimal(cell for cells in below for cell in cells)
-    return Table(header.names, columns, lines, "line", delimiter, decimal, unread)
+    decimal = shown_decimal(cell for _, cells in below for cell in cells)
+    return dataclasses.replace(table, delimiter=delimiter, decimal=decimal)
 
 
 def _lines(data: bytes) -> io.TextIOWrapper:
@@ -167,10 +171,9 @@ def _check_not_swallowed(cells: list[str], delimiter: str, first: int, last: int
         )
 
 
-def _collect(
-    chunks: Iterator[Chunk], header: Header, kept: list[int]
-) -> tuple[dict[int, Column], tuple[Column, ...], np.ndarray]:
-    """The kept columns, what may mark a total in the others, and the line numbers."""
+def _collect(chunks: Iterator[Chunk], header: Header, kept: list[int]) -> Table:
+    """The kept columns, and of the others the first rows and what may mark a total."""
+    first, most = list[list[str]](), limits.glimpsed_rows(len(header.names))
     others = [i for i in range(len(header.names)) if i not in kept]
     marks = collections.defaultdict[int, _Marks](_Marks)
     seen = [collections.defaultdict[str, int](itertools.count().__next__) for _ in kept]
@@ -180,6 +183,7 @@ def _collect(
             for position in others:
                 if may_mark_total("".join(cells := list(map(operator.itemgetter(position), rows)))):
                     marks[position].add(len(lines), cells)
+        first += rows[: most - len(first)] if others else []
         lines.extend(numbers)
         for position, known, column in zip(kept, seen, codes, strict=True):
             column.fromlist(list(map(known.__getitem__, map(operator.itemgetter(position), rows))))
@@ -189,7 +193,8 @@ def _collect(
         for position, known, found in zip(kept, seen, codes, strict=True)
     }
     unread = tuple(found.column(header.names[i], len(lines)) for i, found in marks.items())
-    return columns, unread, np.asarray(lines)
+    glimpse = {i: Column.of(header.names[i], [cells[i] for cells in first]) for i in others}
+    return Table(header.names, columns, np.asarray(lines), "line", unread=unread, glimpse=glimpse)
 
 
 class _Marks:
@@ -197,7 +202,7 @@ class _Marks:
 
     def __init__(self) -> None:
         self.known = {"": 0}
-        self.parts: list[tuple[int, np.ndarray]] = []
+        self.parts: list[tuple[int, Codes]] = []
 
     def add(self, start: int, cells: list[str]) -> None:
         for cell in filter(marks_total, set(cells).difference(self.known)):

@@ -1,122 +1,128 @@
-"""Sheets of xlsx, xls and ods workbooks."""
+"""A table from the right sheet of an xlsx, xls or ods workbook."""
 
+import contextlib
 import io
-import re
 import zipfile
-import zlib
-from typing import Any
+from collections.abc import Iterator, Sequence
+from xml.etree import ElementTree
 
 import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineError
 
 from jaxpool.errors import InputError
 from jaxpool.files import limits
+from jaxpool.files.formats.excel import open_excel
+from jaxpool.files.formats.kinds import ZIP_FAULTS
+from jaxpool.files.formats.ods import open_ods
+from jaxpool.files.formats.sheets import Book, Merged, Sheet, named_sheet
 from jaxpool.files.header import SEARCHED_ROWS, Header, Row, Wanted, find_header, mention_rows_above
-from jaxpool.files.messages import closest, did_you_mean, listed, notify, quoted
+from jaxpool.files.messages import listed, notify, quoted
 from jaxpool.files.summaries import marks_total
-from jaxpool.files.table import Column, Table, positions, text_of
-
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+from jaxpool.files.table import Column, Table, key_of
 
 
-def read_workbook(data: bytes, wanted: Wanted, sheet: str | int | None) -> Table:
-    try:
-        if data.startswith(b"PK"):
-            _check_unpacked(data)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = _visible(book) if sheet is None else [_named(book.sheet_names, sheet)]
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
-        rows = {name: found for name, each in sheets.items() if (found := _rows(each))}
-    except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-        raise InputError(
-            f"The file cannot be read as a workbook ({error}). It may be damaged, protected by a password, "
-            "or another kind of archive."
-        ) from None
-    if not rows:
-        raise InputError("The workbook is empty." if sheet is None else f"Sheet {quoted(names[0])} is empty.")
-    headers = {name: find_header(each[:SEARCHED_ROWS], wanted) for name, each in rows.items()}
-    name = _choose(headers, len(wanted.keys))
-    header, body = headers[name], rows[name][headers[name].offset + 1 :]
-    mention_rows_above(rows[name], header, "row")
-    lines = np.array([line for line, _ in body], int)
-    merged = sheets[name].merged_cell_ranges or []
-    columns = {i: _column(header.names[i], i, body, lines, merged) for i in header.kept(wanted)}
+def read_workbook(data: bytes, wanted: Wanted, choice: str | int | None) -> Table:
+    with _faults():
+        zipped = data.startswith(b"PK") and zipfile.ZipFile(io.BytesIO(data)).namelist()
+        book = open_ods(data) if zipped and "content.xml" in zipped else open_excel(data)
+    sheet, header = _search(book, wanted) if choice is None else _chosen(book, wanted, choice)
+    mention_rows_above(sheet.rows, header, "row")
+    _refuse_uncomputed(sheet, header, wanted)
+    body, kept = sheet.rows[header.offset + 1 :], header.kept(wanted)
+    first = body[: limits.glimpsed_rows(len(header.names))]
     marked = {i for _, cells in body for i, x in enumerate(cells) if marks_total(x)}
-    unread = tuple(_column(header.names[i], i, body, lines, merged) for i in marked - columns.keys())
-    return Table(header.names, columns, lines, unread=unread)
 
+    def columns(positions: set[int], rows: list[Row]) -> dict[int, Column]:
+        return {i: _column(header.names[i], i, rows, sheet.merged) for i in sorted(positions)}
 
-def _check_unpacked(data: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        limits.check_bytes(sum(part.file_size for part in archive.infolist()), "The unpacked workbook")
-        for name in archive.namelist():
-            if (
-                re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)
-                and _extent(archive, name) > limits.SHEET_CELLS
-            ):
-                raise InputError(
-                    f"A sheet spans more than the limit of {limits.SHEET_CELLS:,} cells. "
-                    "Delete any stray cell far below or to the right of the table."
-                )
-
-
-def _extent(archive: zipfile.ZipFile, name: str) -> int:
-    """The cells in the rectangle that holds all of a sheet's values."""
-    width = height = 0
-    with archive.open(name) as part:
-        tail = b""
-        while block := part.read(2**22):
-            if cells := _FILLED_CELL.findall(tail + block):
-                letters = max({column for column, _ in cells}, key=lambda x: (len(x), x))
-                width = max(width, sum((x - 64) * 26**i for i, x in enumerate(letters[::-1])))
-                height = max(height, int(cells[-1][1]))
-            tail = block[-200:]
-    return width * height
-
-
-def _visible(book: CalamineWorkbook) -> list[str]:
-    return [
-        each.name
-        for each in book.sheets_metadata
-        if each.typ == SheetTypeEnum.WorkSheet and each.visible == SheetVisibleEnum.Visible
-    ]
-
-
-def _named(names: list[str], sheet: str | int) -> str:
-    if found := positions([text_of(name) for name in names], sheet):
-        return names[found[0]]
-    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise InputError(
-        f"--sheet: there is no sheet {quoted(sheet)}.{did_you_mean(closest(str(sheet), names))} "
-        f"The sheets are {listed([quoted(name) for name in names], 30)}, or their numbers from 1."
+    return Table(
+        header.names,
+        columns(set(kept), body),
+        np.array([line for line, _ in body], int),
+        unread=tuple(columns(marked.difference(kept), body).values()),
+        glimpse=columns(set(range(len(header.names))).difference(kept), first),
     )
 
 
-def _rows(sheet: Any) -> list[Row]:
-    rows = enumerate(sheet.to_python(skip_empty_area=False), 1)
-    return [(line, cells) for line, cells in rows if any(map(text_of, cells))]
-
-
-def _choose(headers: dict[str, Header], needed: int) -> str:
-    most = max(header.matches for header in headers.values())
-    best = [name for name, header in headers.items() if header.matches == most]
-    if len(best) > 1 and most == needed > 0:
+@contextlib.contextmanager
+def _faults() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (CalamineError, ElementTree.ParseError, ValueError, KeyError, *ZIP_FAULTS) as error:
         raise InputError(
-            f"Sheets {listed(list(map(quoted, best)), 30)} all have these columns. Give --sheet."
+            f"The file cannot be read as a workbook ({error}). It may be damaged, protected by a password, "
+            "or another kind of Office document."
+        ) from None
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # which Rust raises, and no module exports
+            raise
+        raise InputError(
+            f"A cell of the workbook cannot be read ({error}), such as an impossible date. Correct it, or "
+            "save the sheet as xlsx or CSV."
+        ) from None
+
+
+def _chosen(book: Book, wanted: Wanted, choice: str | int) -> tuple[Sheet, Header]:
+    name = named_sheet(book.names, choice)
+    with _faults():
+        sheet = book.load(name)
+    if not sheet.rows:
+        raise InputError(f"Sheet {quoted(name)} is empty.")
+    if name not in book.visible:
+        shown = listed([quoted(each) for each in book.visible], 30)
+        notify(f"--sheet {choice} is the hidden sheet {quoted(name)}. Those that show are {shown}.")
+    return sheet, find_header(sheet.rows[:SEARCHED_ROWS], wanted)
+
+
+def _search(book: Book, wanted: Wanted) -> tuple[Sheet, Header]:
+    """The visible sheet with the most wanted names. A fault in another matters only if none has all."""
+    best, matches, faults = None, {}, {}
+    for name in book.visible:
+        try:
+            with _faults():
+                sheet = book.load(name)
+        except InputError as error:
+            faults[name] = error
+            continue
+        if sheet.rows:
+            header = find_header(sheet.rows[:SEARCHED_ROWS], wanted)
+            matches[name] = header.matches
+            best = (sheet, header) if best is None or header.matches > best[1].matches else best
+    most = max(matches.values(), default=-1)
+    for name, fault in faults.items() if most < len(wanted.keys) else ():
+        raise InputError(f"Sheet {quoted(name)}: {fault}")
+    if best is None:
+        raise InputError("The workbook is empty.")
+    equals = [name for name in matches if matches[name] == most]
+    if len(equals) > 1 and most == len(wanted.keys) > 0:
+        raise InputError(
+            f"Sheets {listed(list(map(quoted, equals)), 30)} all have these columns. Give --sheet."
         )
-    if len(headers) > 1:
-        others = listed([quoted(name) for name in headers if name != best[0]])
-        notify(f"Read sheet {quoted(best[0])}, and not {others}. Choose with --sheet.")
-    return best[0]
+    if others := [quoted(name) for name in (*matches, *faults) if name != equals[0]]:
+        notify(f"Read sheet {quoted(equals[0])}, and not {listed(others)}. Choose with --sheet.")
+    return best
 
 
-def _column(name: str, position: int, body: list[Row], lines: np.ndarray, merged: list[Any]) -> Column:
-    known: dict[Any, int] = {}
-    codes = np.array([known.setdefault(cells[position], len(known)) for _, cells in body], int)
-    spread = codes.copy()
-    for (top, left), (bottom, _) in merged:
-        first, last = np.searchsorted(lines, [top + 1, bottom + 2])
-        if left == position and first < last and lines[first] == top + 1:
-            spread[first:last] = codes[first]
-    return Column(name, list(known), codes, spread)
+def _refuse_uncomputed(sheet: Sheet, header: Header, wanted: Wanted) -> None:
+    asked = wanted.keys | set(map(key_of, wanted.also))
+    for position, lines in sheet.uncomputed.items():
+        below = [line for line in lines if line > sheet.rows[header.offset][0]]
+        name = header.names[position] if position < len(header.names) else ""
+        if below and (wanted.every or key_of(name) in asked):
+            raise InputError(
+                f"Column {quoted(name)} holds formulas that were never calculated (row {listed(below)}), as "
+                "when a script saves a workbook. Open it in a spreadsheet, recalculate, and save it again."
+            )
+
+
+def _column(name: str, position: int, body: list[Row], merged: Sequence[Merged]) -> Column:
+    column = Column.of(name, [cells[position] for _, cells in body])
+    lines, spread = np.array([line for line, _ in body], int), column.codes.copy()
+    for each in merged:
+        if each.position == position:
+            first, last = np.searchsorted(lines, [each.first, each.last + 1])
+            if first < last and lines[first] == each.first:
+                spread[first:last] = column.codes[first]
+    return Column(name, column.cells, column.codes, spread)

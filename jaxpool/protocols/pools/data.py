@@ -70,6 +70,19 @@ class Pools(Data):
         return pools
 
     @classmethod
+    def _of_mean_sizes(
+        cls, size: HostArray, count: HostArray, positive: HostArray, cluster: HostArray | None = None
+    ) -> "Pools":
+        """For totals, where `size` is a row's individuals over its pools, and need not be whole."""
+        pools = cls(np.ceil(size), count, positive, cluster)
+        if not (size % 1).any():
+            return pools
+        old = pools._design
+        return cls._from(
+            Design.of(frozen(size * 1.0, old.size.shape), old.count, old.cluster, old.labels), pools._positive
+        )
+
+    @classmethod
     def stack(cls, datasets: Sequence["Pools"]) -> "Pools":
         """One batch from datasets of different sizes and designs, padded with empty rows.
 

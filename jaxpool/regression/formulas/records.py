@@ -10,20 +10,21 @@ from jaxtyping import Bool, Float, Int
 from jaxpool.assay import Assay
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
-from jaxpool.files.cells.labels import as_list, matching_rows, read_labels
+from jaxpool.files.cells.labels import as_list, examples, identify, label_of, matching_rows, read_labels
 from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
 from jaxpool.files.messages import notify, quoted
-from jaxpool.files.table import Table, text_of
+from jaxpool.files.sources import Source
+from jaxpool.files.table import Table, key_of, text_of
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.retests.data import Retests
 from jaxpool.regression.formulas.basis import outliers
 from jaxpool.regression.formulas.covariates import Encoding, encode
 from jaxpool.regression.formulas.formula import Formula
-from jaxpool.tables.batches import examples
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows.misfit import mention_misfit
+from jaxpool.tables.rows.pooling import Pooling, settle
 from jaxpool.tables.rows.reading import open_table
-from jaxpool.tables.rows.results import declared_words, read_results
+from jaxpool.tables.rows.results import read_results
 from jaxpool.tables.rows.survey import survey_of
 
 
@@ -33,17 +34,21 @@ class Request:
 
     reading: IndexOptions
     formula: Formula
-    pool: str | None = None
     individual: str | None = None
     retest: str | None = None
-    cluster: str | None = None
     sensitivity: float | str = 1.0
     specificity: float | str = 1.0
+
+    @property
+    def pool(self) -> list[str]:
+        """The columns of pool ids, where a row is an individual."""
+        return as_list(self.reading["pool"]) if self.reading["size"] is None else []
 
     def named(self) -> list[tuple[str, str]]:
         pairs = [("The formula", self.formula.result)]
         pairs += [("The formula", x) for names in (self.formula.columns, *self.formula.levels) for x in names]
-        pairs += [(f"--{x}", getattr(self, x)) for x in ("pool", "individual", "retest", "cluster")]
+        pairs += [(f"--{x}", getattr(self, x)) for x in ("individual", "retest")]
+        pairs += [("--pool", x) for x in self.pool]
         pairs += [
             (f"--{x}", getattr(self, x)) for x in ("sensitivity", "specificity") if _is_name(getattr(self, x))
         ]
@@ -103,7 +108,7 @@ def _is_name(value: object) -> bool:
     return False
 
 
-def read_records(source: object, request: Request) -> Records:
+def read_records(source: Source, request: Request) -> Records:
     records = _records(source, request)
     count = records.counts[1]
     mention_misfit(
@@ -116,18 +121,20 @@ def read_records(source: object, request: Request) -> Records:
     return records
 
 
-def _records(source: object, request: Request) -> Records:
-    reading = request.reading if request.pool is None else request.reading | {"size": 1}
+def _records(source: Source, request: Request) -> Records:
+    reading = request.reading | {"size": 1, "pool": None} if request.pool else request.reading
     table = open_table(source, reading, request.named())
-    if request.pool is not None:
+    if request.pool:
         rule = (
             "--where leaves this row out, but keeps others of its pool. If they were tested together, make "
             "that column a covariate instead. If the id is used again for another pool, give each its own."
         )
         _check_whole_pools(table, request.pool, matching_rows(table, reading["where"] or {}), rule)
-    survey = survey_of(table, reading)
+    survey = survey_of(table, reading, request.named())
+    if len(survey.labels) > 1 and key_of(reading["target"]) not in map(key_of, request.formula.columns):
+        raise InputError("The rows are tests for several targets. Choose one with --where.")
     tested = survey.count > 0
-    if request.pool is not None:
+    if request.pool:
         rule = (
             "That pool's rows disagree on its result: this one has none. Give every member the pool's result."
         )
@@ -135,20 +142,25 @@ def _records(source: object, request: Request) -> Records:
     table, positive = survey.table.take(tested), survey.positive[tested]
     encoding = encode(table, request.formula, request.reading["decimal"])
     frame, matrix = encoding.frame, encoding.matrix
-    paths = request.formula.levels or ([] if request.cluster is None else [(request.cluster,)])
+    paths = request.formula.levels or ([tuple(as_list(reading["cluster"]))] if reading["cluster"] else [])
     levels = {":".join(path): _clusters(table, path) for path in paths}
     accuracy = [_accuracy(table, request, name) for name in ("sensitivity", "specificity")]
-    places, rows = dataclasses.replace(table, columns={}), np.arange(len(table))
-    if request.pool is None:
+    places, rows = dataclasses.replace(table, columns={}, glimpse={}), np.arange(len(table))
+    if not request.pool:
         size = survey.size[tested]
-        data: Pools | Retests = Pools(size, survey.count[tested], positive, _only(levels, rows))
+        data: Pools | Retests = Pools._of_mean_sizes(
+            size, survey.count[tested], positive, _only(levels, rows)
+        )
         tests = pd.Index(table.places, name=table.unit)
         return Records(
             data, Assay(*accuracy), encoding, frame, matrix, places, tests, rows, rows, size, None, levels
         )
 
-    test, tests = _ids(table, request.pool, "--pool")
-    shared = {"result": positive, "sensitivity": accuracy[0], "specificity": accuracy[1]}
+    test, tests = _pool_ids(table, request.pool)
+    positive = settle(Pooling.of(table, request.reading), rows, test, positive * 1.0, reading["pool_result"])[
+        test
+    ].astype(int)
+    shared = {"sensitivity": accuracy[0], "specificity": accuracy[1]}
     _check_agreement(table, test, tests, "Pool", shared | {f"cluster {quoted(x)}": levels[x] for x in levels})
     unit, example = rows, rows
     if request.individual is not None:
@@ -199,6 +211,15 @@ def _ids(table: Table, name: str, flag: str) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(labels)
 
 
+def _pool_ids(table: Table, names: list[str]) -> tuple[np.ndarray, pd.Index]:
+    parts = [_ids(table, name, "--pool") for name in names]
+    if len(parts) == 1:
+        return parts[0]
+    test = identify([table.column(name, "--pool") for name in names])
+    cells = zip(*(labels[codes[examples(test)]] for codes, labels in parts), strict=True)
+    return test, pd.Index(list(map(label_of, cells)), name=", ".join(names))
+
+
 def _clusters(table: Table, path: tuple[str, ...]) -> np.ndarray:
     cluster = np.zeros(len(table), int)
     for name in path:
@@ -238,20 +259,21 @@ def _check_agreement(
             )
 
 
-def _check_whole_pools(table: Table, pool: str, kept: np.ndarray, rule: str) -> None:
+def _check_whole_pools(table: Table, pool: list[str], kept: np.ndarray, rule: str) -> None:
     """Leaving out one member would make the pool look smaller than it was."""
     if not kept.all():
-        column = table.column(pool, "--pool")
-        codes = read_labels(column)[0]
+        column = table.column(pool[0], "--pool")
+        codes = identify([table.column(name, "--pool") for name in pool])
         table.refuse(~kept & np.isin(codes, codes[kept]), column, rule)
 
 
 def _retests(table: Table, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """The rows that were retested alone, and their results."""
     column = table.column(request.retest, "--retest")
-    words = declared_words({x: as_list(request.reading.get(x)) for x in ("positive", "negative", "ignore")})
-    words.pop("", None)  # here an empty cell always means that there was no retest
-    values = read_results(table, column, words, request.reading["decimal"], np.zeros(len(table), bool))[0]
+    # Here an empty cell always means that there was no retest.
+    values = read_results(table, column, request.reading, np.zeros(len(table), bool), blank_is_missing=True)[
+        0
+    ]
     run = ~np.isnan(values)
     table.refuse(
         run & (values != 0) & (values != 1), column, "A retest is 0 or 1, or empty if there was none."

@@ -2,13 +2,15 @@
 
 import collections
 import re
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
+from jaxtyping import Shaped
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.files.cells.numbers import MISSING
 from jaxpool.files.messages import notify, quoted
-from jaxpool.files.table import Column, Table, key_of
+from jaxpool.files.table import Column, Numbers, Table, key_of
 
 _SEPARATOR = re.compile(r"[;,|\n]")
 _RANGE = re.compile(r"((?:.*\D)??)(\d{1,15}) ?(?:-|\u2013|:|\.\.|to) ?\1(\d{1,15})")
@@ -17,7 +19,7 @@ _JOINS = [re.compile(x) for x in (r"[+&]| and ", "/", " ", r"[-\u2013]", r":|\.\
 _HOW = "List every member's id, with semicolons between them."
 
 
-def read_members(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
+def read_members(table: Table, column: Column) -> tuple[Shaped[HostArray, " row"], Numbers]:
     """Each row's ids as a tuple, and their number, which is NaN for an empty cell."""
     spaces = not any(isinstance(cell, str) and _SEPARATOR.search(cell) for cell in column.cells)
     lists = [_ids(cell, spaces) for cell in column.cells]
@@ -44,7 +46,7 @@ def read_members(table: Table, column: Column) -> tuple[np.ndarray, np.ndarray]:
     return np.fromiter(lists, object, len(lists))[column.codes], sizes
 
 
-def _ids(cell: Any, spaces: bool) -> tuple[str, ...]:
+def _ids(cell: object, spaces: bool) -> tuple[str, ...]:
     if isinstance(cell, tuple):
         return tuple(map(key_of, cell))
     if key_of(cell) in MISSING:
@@ -54,12 +56,12 @@ def _ids(cell: Any, spaces: bool) -> tuple[str, ...]:
     return tuple(filter(None, parts))
 
 
-def _joins_ids(member: str, known: Any) -> bool:
+def _joins_ids(member: str, known: Collection[str]) -> bool:
     """Such as S1-S3 or A+B, where S1 and S3, or A and B, are ids too."""
     return any(sum(part.strip() in known for part in mark.split(member)) > 1 for mark in _JOINS)
 
 
-def _mention_doubts(column: Column, known: Any, single: bool) -> None:
+def _mention_doubts(column: Column, known: Collection[str], single: bool) -> None:
     if single:
         notify(f"No cell of {quoted(column.name)} lists two ids, so every test is of one individual. {_HOW}")
     spelt: dict[str, str] = {}

@@ -1,148 +1,169 @@
-"""Which columns of a table hold what."""
+"""From the options to a table that has the columns which they name."""
 
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack, cast
-
-import numpy as np
+from typing import Unpack, cast
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list
-from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
-from jaxpool.files.messages import did_you_mean, notify, quoted
-from jaxpool.files.sources import read_table
+from jaxpool.files.cells.numbers import constant
+from jaxpool.files.header import Wanted
+from jaxpool.files.joining import Join, join
+from jaxpool.files.messages import about, notify, quoted
+from jaxpool.files.sources import Source, read_tables
 from jaxpool.files.summaries import Summed
-from jaxpool.files.table import Table, positions
+from jaxpool.files.table import Table, positions, text_of
+from jaxpool.tables.hints.suggestions import suggestion
 from jaxpool.tables.options import IndexOptions, declared
 from jaxpool.tables.rows.results import WORDS
 
 Named = Sequence[tuple[str, str]]  # columns, each after what asks for it
 _OPTIONS = {name: option for name, (_, option) in declared(IndexOptions).items()}
+_AMOUNTS = ("--size", "--count", "--individuals")
+
+# An option, those of which it needs one, and why.
+_NEEDS = (
+    ("date", {"period"}, "To group by date give both --date COLUMN and --period week, month or year."),
+    ("period", {"date"}, "To group by date give both --date COLUMN and --period week, month or year."),
+    ("join", {"on"}, "--join needs --on, the column that both tables have."),
+    ("on", {"join"}, "--on is the key for --join FILE."),
+    ("pool_result", {"pool"}, "--pool-result settles the rows of one pool, so give --pool."),
+    ("pool_size", {"pool"}, "--pool-size settles the rows of one pool, so give --pool."),
+    ("pool_size", {"size"}, "--pool-size combines the rows' sizes, so give --size."),
+    ("catch", {"trap"}, "--catch is counted once a trap night, so give --trap."),
+    ("correlation", {"cluster"}, "--correlation is that within a cluster, so give --cluster."),
+    (
+        "largest_correlation",
+        {"cluster"},
+        "--largest-correlation is that within a cluster, so give --cluster.",
+    ),
+    (
+        "species",
+        {"trap", "trap_nights"},
+        "--species is for the vector index, which needs --trap-nights or --trap. To group, use --by.",
+    ),
+)
+# An option, those that it rules out, and why.
+_EXCLUDES = (
+    (
+        "members",
+        {"size", "count", "individuals", "pool", "trap", "trap_nights", "missing_size"},
+        "With --members a row is one test",
+    ),
+    ("individuals", {"size"}, "--individuals gives the mean size"),
+    ("pool", {"count", "individuals"}, "With --pool a row is a part of one pool"),
+    ("positive_below", {"positive_above"}, "--positive-below is the one cut-off"),
+    ("correlation", {"largest_correlation"}, "--correlation fixes the correlation"),
+)
 
 
 def flag_of(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def checked(**reading: Unpack[IndexOptions]) -> IndexOptions:
-    """The options, with a default for each that was left out."""
-    filled = cast(IndexOptions, {name: option.default for name, option in _OPTIONS.items()}) | reading
+def checked(index: bool = False, /, **reading: Unpack[IndexOptions]) -> IndexOptions:
+    """The options, with a default for each that was left out. `index` is whether a vector index is given."""
+    filled = cast(IndexOptions, {name: option.default for name, option in _OPTIONS.items()})
+    filled.update(reading)
+    given = {
+        name for name, x in reading.items() if x is not None and not (isinstance(x, list | tuple) and not x)
+    }
     for name, value in reading.items():
-        if _OPTIONS[name].choices and value is not None:
+        if name in given and _OPTIONS[name].choices:
             checks.choice(name, value, _OPTIONS[name].choices)
-    given = {name for name, value in reading.items() if value is not None}
-    if ("date" in given) != ("period" in given):
-        raise InputError("To group by date give both --date COLUMN and --period week, month or year.")
-    if "members" in given and given & {"size", "count", "trap_nights"}:
-        raise InputError("With --members a row is one test, so leave out --size, --count and --trap-nights.")
-    if "species" in given and "trap_nights" not in given:
-        raise InputError("--species is for the vector index, which needs --trap-nights. To group, use --by.")
+    for name, needed, message in _NEEDS:
+        if name in given and not given & needed:
+            raise InputError(message)
+    for name, excluded, reason in _EXCLUDES:
+        if name in given and (found := sorted(given & excluded)):
+            raise InputError(f"{reason}, so leave out {' and '.join(map(flag_of, found))}.")
+    if "target" in given and len(as_list(filled["result"])) > 1:
+        raise InputError("Pathogens are either named in --target or have a --result each, not both.")
+    if given >= {"screen", "target"} and "pool" not in given:
+        raise InputError("To match each test with its screen, give --pool, the column of pool ids.")
     if not isinstance(where := filled["where"], Mapping | None):
         raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {where!r}.")
+    if "trap" in given and not index:
+        notify("--trap is for the vector index, which only estimate gives. It changes nothing here.")
+        filled["trap"] = None
+    # Lists, so that an array or an index of names has a truth value.
+    for key in ("pool", "trap", "cluster", "by", "on", "result"):
+        filled[key] = as_list(filled[key]) or None
     return filled
 
 
-def check_choice(reading: IndexOptions, table: Table, chosen: np.ndarray) -> None:
-    """An empty trap has no species, so choosing or grouping by species loses its nights."""
-    where, by = reading["where"] or {}, as_list(reading["by"])
-    if reading["trap_nights"] is None or not (where or by):
-        return
-    empty = amounts(table, reading["size"], "--size", reading["decimal"]) == 0
-    for flag, names, rows in ("--where", where, ~chosen), ("--by", by, chosen):
-        for name in names:
-            if (lost := empty & rows & is_missing(table.column(name, flag).as_labels())).any():
-                notify(
-                    f"Empty traps have no {quoted(name)} ({table.locate(lost)}), so their nights count for "
-                    "no other label, whose vector index is then too high. Give them a row for each label."
-                )
-
-
 def named_columns(reading: IndexOptions) -> Named:
-    return [
-        (flag_of(option), name)
+    named = [
+        (flag_of(option), str(name) if kind == "amount" else cast(str, name))
         for option, value in reading.items()
-        if (kind := _OPTIONS[option].kind) in ("column", "columns", "conditions", "amount")
+        if (kind := _OPTIONS[option].kind) in ("column", "columns", "conditions", "amount") and option != "on"
         for name in as_list(value)
         if kind != "amount" or constant(name) is None
     ]
+    screen = reading["screen"] if reading["target"] is None else None
+    return named + ([] if screen is None else [("--screen", screen)])
 
 
-_USUAL_WORDS = {
-    "--size": ("size", "inpool", "mosquito", "num_count", "individuals", "specimens", "count", "num"),
-    "--result": ("result", "positive", "present", "detected", "status", "outcome", "pos", "res"),
-}
-
-
-def likely_column(names: Sequence[str], flag: str) -> str | None:
-    """A suggestion for the user to confirm, never a default."""
-    for word in _USUAL_WORDS.get(flag, ()):
-        for name in names:
-            key = name.casefold()
-            other = flag == "--size" and any(
-                x in key for x in ("pos", "countr", "county", "sample", "acc", "addr")
-            )
-            if word in key and (not other or word == "size"):
-                return name
-    return None
-
-
-def open_table(source: Any, reading: IndexOptions, more: Named = ()) -> Table:
+def open_table(source: Source, reading: IndexOptions, more: Named = ()) -> Table:
+    """`more` are columns that the caller needs besides those of the options."""
     named = [*more, *named_columns(reading)]
-    summed = Summed(
-        reading["result"] or "", [name for flag, name in named if flag in ("--size", "--count")], WORDS
-    )
-    wanted = [name for _, name in named]
-    table = read_table(source, wanted, sheet=reading["sheet"], encoding=reading["encoding"], summed=summed)
-    required = {
-        "--size": ("the column of pool sizes, or one size for all", reading["members"] or reading["size"]),
-        "--result": ("the column of test results", reading["result"]),
-    }
+    table = _read(source, reading, named)
+    sized = any(reading.get(x) is not None for x in ("size", "individuals", "members", "pool"))
     absent = [
-        f"Give {flag}: {what}.{did_you_mean(likely_column(table.names, flag))}"
-        for flag, (what, value) in required.items()
-        if value is None
+        f"Give {flag}: {what}.{suggestion(table.head(), flag)}"
+        for flag, what, present in (
+            ("--size", "the column of pool sizes, or one size for all", sized),
+            ("--result", "the column of test results", reading["result"]),
+        )
+        if not present
     ]
     if absent:
         raise InputError(" ".join([*absent, table.describe_columns()]))
-    for flag, given in (
-        ("--size", reading["size"]),
-        ("--count", reading["count"]),
-        ("--trap-nights", reading["trap_nights"]),
-    ):
-        if constant(given) is not None and positions(table.names, given):
+    for option, given in reading.items():
+        if (
+            _OPTIONS[option].kind == "amount"
+            and constant(given) is not None
+            and positions(table.names, given)
+        ):
             raise InputError(
-                f"{flag} {given} could be one number for all rows or the column of that name. Rename the "
-                "column."
+                f"{flag_of(option)} {given} could be one number for all rows or the column of that name. "
+                "Rename the column."
             )
     roles: dict[int, str] = {}
     for flag, name in named:
+        if not (text_of(name) and positions(table.names, name)):
+            hint = suggestion(table.head(), flag, name)
+            raise InputError(f"{flag}: there is no column {quoted(name)}.{hint} {table.describe_columns()}")
         column = table.column(name, flag)
-        if flag in ("--size", "--count", "--result") and roles.setdefault(id(column), flag) != flag:
-            raise InputError(f"{roles[id(column)]} and {flag} both name the column {quoted(column.name)}.")
+        if flag in (*_AMOUNTS, "--result"):
+            if id(column) in roles:
+                raise InputError(
+                    f"{roles[id(column)]} and {flag} both name the column {quoted(column.name)}."
+                )
+            roles[id(column)] = flag
     if not len(table):
         raise InputError("The table is empty: it has column names, but no rows.")
     return table
 
 
-def amounts(table: Table, given: Any, flag: str, decimal: str | None, *, whole: bool = True) -> np.ndarray:
-    """A number for each row, from a column or a constant. `check_amounts` judges them."""
-    value = constant(given)
-    if value is None:
-        return read_numbers(table, table.column(given, flag), decimal, whole=whole)
-    if not 0 < value < np.inf or (whole and value % 1) or isinstance(given, bool):
-        raise InputError(f"{flag} must be a column or a {'whole ' * whole}number above 0, but is {given}.")
-    return np.full(len(table), value)
-
-
-def check_amounts(
-    table: Table, given: Any, flag: str, values: np.ndarray, needed: np.ndarray, what: str, most: float
-) -> None:
-    whole, limit = most < np.inf, f"{what} cannot be above the limit of {most:,}."
-    if constant(given) is not None:
-        if values[0] > most:
-            raise InputError(f"{flag} is {given}. {limit}")
-        return
-    column = table.column(given, flag)
-    valid = np.isfinite(values) & (values >= 0) & ((values == np.floor(values)) | (not whole))
-    table.refuse(needed & ~valid, column, f"{what} must be a {'whole ' * whole}number, 0 or more.")
-    table.refuse(needed & (values > most), column, limit)
+def _read(source: Source, reading: IndexOptions, named: Named) -> Table:
+    names, results = [name for _, name in named], as_list(reading["result"])
+    summed = Summed(results[0] if results else "", [x for flag, x in named if flag in _AMOUNTS], WORDS)
+    sheet, encoding, other = reading["sheet"], reading["encoding"], reading["join"]
+    if other is None:
+        return read_tables(source, Wanted(names, words=WORDS), sheet, encoding, summed)
+    keys = [
+        (ours, theirs or ours) for ours, _, theirs in (str(x).partition("=") for x in as_list(reading["on"]))
+    ]
+    wanted = Wanted([*names, *(ours for ours, _ in keys)], partial=True, words=WORDS)
+    left = read_tables(source, wanted, sheet, encoding, summed)
+    lacking = [name for name in names if not positions(left.names, name)]
+    wanted = Wanted([*lacking, *(theirs for _, theirs in keys)], also=names, partial=True, words=WORDS)
+    name = os.fspath(other) if isinstance(other, str | os.PathLike) else "the joined table"
+    with about(name):
+        right = read_tables(other, wanted, None, encoding, summed)
+    remedy = "If a row is a member of a pool, give --pool."
+    once = [] if reading["pool"] else results[:1]
+    # A trap night that gave no pool still counts.
+    return join(left, right, Join(keys, name, names, once, remedy, outer=bool(reading["trap"])))

@@ -1,163 +1,232 @@
 """From a table's cells to rows of pools, each in a group."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Real, Shaped
 
 from jaxpool.assay import Assay
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells import dates
-from jaxpool.files.cells.labels import as_list, combine, describe_groups, matching_rows, read_labels
+from jaxpool.files.cells.labels import (
+    as_list,
+    combine,
+    describe_groups,
+    identify,
+    matching_rows,
+    number_pairs,
+    read_labels,
+)
 from jaxpool.files.cells.numbers import is_missing
 from jaxpool.files.messages import notify, plural, quoted
-from jaxpool.files.table import Column, Table, key_of
+from jaxpool.files.sources import Source
+from jaxpool.files.table import Codes, Column, Mask, Numbers, Rows, Table, key_of, positions
+from jaxpool.tables.hints.doubts import mention_doubts
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows import limits
-from jaxpool.tables.rows.members import read_members
+from jaxpool.tables.rows.amounts import Tests, with_known_sizes
 from jaxpool.tables.rows.misfit import mention_misfit
-from jaxpool.tables.rows.reading import amounts, check_amounts, check_choice, open_table
-from jaxpool.tables.rows.results import declared_words, read_results
+from jaxpool.tables.rows.nights import Nights, mention_lost_nights, of_the_catch, read_nights
+from jaxpool.tables.rows.reading import Named, named_columns, open_table
+from jaxpool.tables.rows.targets import check_whole_pools, read_entries, target_column
 
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
-    """One entry a row of `table`. A row that is left out of the fit has a `count` of 0."""
+    """One entry a row of `table`, which has a row for each pool, or row of pools, and each target.
+
+    A row that is left out of the fit has a `count` of 0.
+    """
 
     table: Table
     labels: pd.DataFrame  # one row a group
-    group: np.ndarray
-    size: np.ndarray
-    count: np.ndarray
-    positive: np.ndarray
-    cluster: np.ndarray | None
-    caught: np.ndarray  # individuals, tested or not; NaN if not known
-    members: np.ndarray | None = None  # a tuple of ids for each row
+    group: Codes
+    size: Real[HostArray, " row"]  # whole, unless it is a mean
+    count: Codes
+    positive: Codes
+    caught: Numbers  # individuals, tested or not; NaN if not known
+    levels: Mapping[str, Codes]  # each row's cluster, from the outermost level
+    members: Shaped[HostArray, " row"] | None = None  # a tuple of ids for each row
+    night: Codes | None = None
+    nights: Nights | None = None
 
-    def total(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.group, values, len(self.labels))
+    @property
+    def cluster(self) -> Codes | None:
+        return list(self.levels.values())[-1] if self.levels else None
+
+    def total(self, values: Shaped[HostArray, " row"]) -> Float[HostArray, " group"]:
+        return np.bincount(self.group, values * 1.0, len(self.labels))
+
+    def take(self, rows: Rows) -> "Survey":
+        return Survey(
+            self.table.take(rows),
+            self.labels,
+            self.group[rows],
+            self.size[rows],
+            self.count[rows],
+            self.positive[rows],
+            self.caught[rows],
+            {name: codes[rows] for name, codes in self.levels.items()},
+            None if self.members is None else self.members[rows],
+            None if self.night is None else self.night[rows],
+            self.nights,
+        )
 
 
-def read_survey(source: Any, reading: IndexOptions, assay: Assay) -> Survey:
+def read_survey(source: Source, reading: IndexOptions, assay: Assay) -> Survey:
     survey = survey_of(open_table(source, reading), reading)
     mention_misfit(survey.labels, survey.group, survey.count, survey.positive, assay)
     return survey
 
 
-def survey_of(table: Table, reading: IndexOptions) -> Survey:
-    chosen = matching_rows(table, reading["where"] or {})
-    check_choice(reading, table, chosen)
+def survey_of(table: Table, reading: IndexOptions, more: Named = ()) -> Survey:
+    """`more` are the caller's own columns, in which the rows of a pool must agree."""
+    whole, where, target = table, reading["where"] or {}, target_column(reading)
+    check_whole_pools(table, reading)
+    # Trap nights are counted, and screens read, before rows are chosen by what was caught or tested for.
+    last = {x: where[x] for x in where if key_of(x) == key_of(target) and reading["screen"] is not None}
+    later = {x: where[x] for x in where if reading["trap"] and of_the_catch(x, reading) and x not in last}
+    counted = matching_rows(table, {x: where[x] for x in where.keys() - later.keys() - last.keys()})
+    mention_lost_nights(table, reading, counted)
+    table, groups = table.take(counted), _grouping(table, reading, counted)
+    night, nights = read_nights(table, reading, groups) if reading["trap"] else (None, None)
+    chosen = np.flatnonzero(matching_rows(table, later))
+    if later:
+        table, groups = table.take(chosen), [column.take(chosen) for column in groups]
+
+    fixed = [*as_list(reading["cluster"]), *as_list(reading["species"]), *(name for _, name in more)]
+    fixed += as_list(reading["trap"]) if reading["catch"] is not None else []
+    fixed = [name for name in fixed if key_of(name) not in map(key_of, [target, *as_list(reading["result"])])]
+    tests, targets, implied = read_entries(table, reading, groups, [table.column(x, "") for x in fixed])
+    tests = with_known_sizes(table, tests, reading)
+    seen = np.full(len(whole), -1)
+    seen[np.flatnonzero(counted)[chosen]] = _codes(
+        [*groups, *(table.column(x, "") for x in as_list(target))], len(table)
+    )
+    mention_doubts(whole, reading, seen, [name for _, name in (*more, *named_columns(reading))])
+
+    table, groups = table.take(tests.row), [column.take(tests.row) for column in groups]
+    if targets is not None:
+        table, groups = _with_targets(
+            table, groups, targets, target, shown=target is None or reading["target"] is not None
+        )
+    rows = np.flatnonzero(matching_rows(table, last))
+    if last:
+        table, groups, tests = table.take(rows), [x.take(rows) for x in groups], tests.take(rows)
+    survey = _survey(table, groups, tests, implied[rows], reading)
+    survey = dataclasses.replace(
+        survey, night=None if night is None else night[chosen][tests.row], nights=nights
+    )
+    return _without_untested(survey, (tests.size == 0) | (tests.count == 0))
+
+
+def _codes(columns: list[Column], rows: int) -> Codes:
+    return identify(columns) if columns else np.zeros(rows, int)
+
+
+def _grouping(table: Table, reading: IndexOptions, chosen: Mask) -> list[Column]:
     # Named as the caller spelt them, so that the same call gives the same columns for every file.
-    grouping = [
+    groups = [
         dataclasses.replace(table.column(x, "--by").take(chosen), name=x) for x in as_list(reading["by"])
     ]
     if reading["period"] is not None:
         date = table.column(reading["date"], "--date")
-        grouping.insert(0, dates.read_periods(table, date, reading["period"], reading["date_order"], chosen))
-    table = table.take(chosen)
-    size, count, positive, members = _pools(table, reading)
-    empty = (size == 0) | (count == 0)
-    tested = ~empty & ~np.isnan(positive)
-    _mention_left_out(table, empty, ~empty & ~tested, positive)
-    group, labels = combine([read_labels(column) for column in _distinct(grouping)], len(table))
-    cluster = None if reading["cluster"] is None else _clusters(table, reading["cluster"], tested)
-    with np.errstate(invalid="ignore", over="ignore"):  # the cells of rows left out can hold anything
-        caught = np.where(empty, 0, size * count)
-    size, count, positive = (np.where(tested, x, 0).astype(np.int64) for x in (size, count, positive))
-    return _without_untested(
-        Survey(table, labels, group, size, count, positive, cluster, caught, members), empty
-    )
-
-
-def _distinct(columns: list[Column]) -> list[Column]:
-    names = [key_of(column.name) for column in columns]
+        groups.insert(0, dates.read_periods(table, date, reading["period"], reading["date_order"], chosen))
+    names = [key_of(column.name) for column in groups] + ["target"] * (len(as_list(reading["result"])) > 1)
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The rows are grouped by {quoted(repeated[0])} twice. Leave out one --by.")
-    return columns
+    return groups
 
 
-def _pools(table: Table, reading: IndexOptions) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
-    members, pools = None, 1 if reading["count"] is None else reading["count"]
-    if reading["members"] is None:
-        size = amounts(table, reading["size"], "--size", reading["decimal"])
-    else:
-        members, size = read_members(table, table.column(reading["members"], "--members"))
-    count, column = (
-        amounts(table, pools, "--count", reading["decimal"]),
-        table.column(reading["result"], "--result"),
-    )
-    declared = declared_words({x: as_list(reading.get(x)) for x in ("positive", "negative", "ignore")})
-    positive, worded = read_results(table, column, declared, reading["decimal"], (size == 0) | (count == 0))
-    given = ~np.isnan(positive)
-    sized = reading["size"] if members is None else reading["members"]
-    check_amounts(table, sized, "--size", size, given & (count != 0), "A pool's size", limits.POOL_SIZE)
-    check_amounts(
-        table, pools, "--count", count, given & (size != 0), "A count of pools", limits.POOLS_IN_A_ROW
-    )
-    table.refuse((positive < 0) | (positive > np.floor(positive)), column, _NOT_A_RESULT)
-    table.refuse((positive > 0) & (size == 0), column, "A pool of size 0 cannot be positive.")
-    table.refuse(positive > count, column, _ABOVE_ONE if reading["count"] is None else _ABOVE_COUNT)
-    table.refuse(worded & (positive > 0) & (count > 1), column, _WORD_FOR_MANY)
-    tested = given & (size > 0) & (count > 0)
-    if size[tested] @ count[tested] > limits.INDIVIDUALS:
-        raise InputError(f"The table has more individuals than the limit of {limits.INDIVIDUALS:,}.")
-    if members is None:
-        mention_unlabelled_total(table, size if reading["count"] is None else count, positive)
-    return size, count, positive, members
-
-
-_SETTLE = "If it is a code, say what it means with --positive, --negative or --ignore."
-_NOT_A_RESULT = f"A result is a word, 0 or 1, or a whole number of positive pools. {_SETTLE}"
-_ABOVE_ONE = (
-    f"A row is one pool, so its result is 0 or 1. If rows hold several pools, give --count. {_SETTLE}"
-)
-_ABOVE_COUNT = "That is more positive pools than the row has pools, by --count."
-_WORD_FOR_MANY = "The row has several pools, by --count, so its result must be the number that were positive."
-
-
-def _mention_left_out(table: Table, empty: np.ndarray, untested: np.ndarray, positive: np.ndarray) -> None:
-    parts = [
-        f"{plural(int(rows.sum()), 'row')} {what} ({table.locate(rows)})"
-        for rows, what in ((untested, "with no result"), (empty, "of size 0 or with no pools"))
-        if rows.any()
+def _with_targets(
+    table: Table, groups: list[Column], targets: Column, name: str | None, *, shown: bool
+) -> tuple[Table, list[Column]]:
+    """An implied test has the labels of another row of its pool, but its own target."""
+    if name is not None:
+        table = dataclasses.replace(table, columns=table.columns | {positions(table.names, name)[0]: targets})
+    same = [key_of(column.name) == key_of(name) for column in groups]
+    groups = [
+        dataclasses.replace(targets, name=x.name) if y else x for x, y in zip(groups, same, strict=True)
     ]
-    if (empty | untested).all():
+    return table, groups + [targets] * (shown and not any(same))
+
+
+def _survey(table: Table, groups: list[Column], tests: Tests, implied: Mask, reading: IndexOptions) -> Survey:
+    empty, given = (tests.size == 0) | (tests.count == 0), ~np.isnan(tests.positive)
+    tested = ~empty & given & ~np.isnan(tests.size)
+    _mention_left_out(table, tests, empty, tested, implied, reading)
+    size, count, positive = (np.where(tested, x, 0) for x in (tests.size, tests.count, tests.positive))
+    if size @ count > limits.INDIVIDUALS:
+        raise InputError(f"The table has more individuals than the limit of {limits.INDIVIDUALS:,}.")
+    if reading["individuals"] is not None and ((count > 1) & (size > 1)).any():
+        notify(
+            "The pools of each row were taken to be of equal size, its individuals over its pools. Where "
+            "sizes differ and many pools are positive, that understates the prevalence."
+        )
+    group, labels = combine([read_labels(column) for column in groups], len(table))
+    size = size if (size % 1).any() else size.astype(np.int64)
+    count, positive, levels = (
+        count.astype(np.int64),
+        positive.astype(np.int64),
+        _levels(table, reading, tested),
+    )
+    return Survey(table, labels, group, size, count, positive, tests.individuals, levels, tests.members)
+
+
+def _mention_left_out(
+    table: Table, tests: Tests, empty: Mask, tested: Mask, implied: Mask, reading: IndexOptions
+) -> None:
+    untested = ~empty & np.isnan(tests.positive) & ~implied
+    sizeless = ~empty & ~tested & ~np.isnan(tests.positive)
+    results = as_list(reading["result"])
+    kinds = [(untested, "with no result")]
+    if len(results) > 1:
+        kinds = [
+            (untested & (tests.target == i), f"with no result in {quoted(x)}") for i, x in enumerate(results)
+        ]
+    kinds += [(empty, "of size 0 or with no pools"), (sizeless, "with a negative result and no size")]
+    parts = []
+    for entries, what in kinds:
+        rows = np.flatnonzero(entries)[np.unique(tests.row[entries], return_index=True)[1]]
+        parts += [f"{plural(len(rows), 'row')} {what} ({table.locate(rows)})"] * bool(len(rows))
+    if not tested.any():
         raise InputError(f"There is no tested pool: the table has only {' and '.join(parts)}.")
     for part in parts:
-        notify(f"Left out {part}.")
-    if untested.any() and not (positive[~empty] == 0).any():
+        remedy = " That raises the estimate. To count them, give --missing-size N." * ("no size" in part)
+        notify(f"Left out {part}.{remedy}")
+    if untested.any() and not (reading["positive_below"] is reading["positive_above"] is None):
+        notify(
+            'If an empty cell means that nothing was detected, give --negative "", or likewise --negative NA.'
+        )
+    elif untested.any() and not (tests.positive[~empty] == 0).any():
         notify('No result is negative. If an empty cell means negative, give --negative "".')
 
 
-def _clusters(table: Table, name: Any, tested: np.ndarray) -> np.ndarray:
-    column = table.column(name, "--cluster").as_labels()
-    blank = column.spread([not key_of(cell) for cell in column.cells], bool)
-    table.refuse(
-        blank & tested, column, "Every pool needs a cluster. Give a pool that has none a label of its own."
-    )
-    if (unknown := is_missing(column) & tested).any():
-        notify(f"The label {column.shown(int(np.argmax(unknown)))} is one cluster ({table.locate(unknown)}).")
-    return read_labels(column)[0]
+def _levels(table: Table, reading: IndexOptions, tested: Mask) -> dict[str, Codes]:
+    """A label names a cluster only within its parent."""
+    levels, cluster = {}, np.zeros(len(table), np.int64)
+    for name in as_list(reading["cluster"]):
+        column = table.column(name, "--cluster").as_labels()
+        if str(name) in levels:
+            raise InputError(f"--cluster {quoted(name)} is given twice.")
+        blank = column.spread([not key_of(cell) for cell in column.cells], bool)
+        rule = "Every pool needs a cluster. Give a pool that has none a label of its own."
+        table.refuse(blank & tested, column, rule)
+        if (unknown := is_missing(column) & tested).any():
+            label = column.shown(int(np.argmax(unknown)))
+            notify(f"The label {label} is one cluster ({table.locate(unknown)}).")
+        levels[str(name)] = cluster = number_pairs(cluster, read_labels(column)[0])
+    return levels
 
 
-def _without_untested(survey: Survey, empty: np.ndarray) -> Survey:
+def _without_untested(survey: Survey, empty: Mask) -> Survey:
     """A group of empty traps is a finding, and stays. One whose rows all lack a result is not."""
     kept = survey.total((survey.count > 0) | empty) > 0
     if kept.all():
         return survey
     notify(f"Left out {describe_groups(survey.labels, ~kept)} with no result in any row.")
-    rows, labels = kept[survey.group], survey.labels[kept].reset_index(drop=True)
-    arrays = {name: value[rows] for name, value in vars(survey).items() if isinstance(value, np.ndarray)}
-    arrays["group"] = (np.cumsum(kept) - 1)[arrays["group"]]
-    return dataclasses.replace(survey, table=survey.table.take(rows), labels=labels, **arrays)
-
-
-def mention_unlabelled_total(table: Table, amount: np.ndarray, positive: np.ndarray) -> None:
-    """Where the last row's pools or individuals, and its positives, are the sums of all the others."""
-    rows = np.flatnonzero((amount > 0) & ~np.isnan(positive))
-    telling = len(rows) > 4 or (len(rows) > 2 and positive[rows[-1]] > 1)  # few rows can add up by chance
-    if telling and all(x[rows[-1]] == x[rows[:-1]].sum() for x in (amount, positive)):
-        notify(
-            f"Kept {table.locate(rows[-1:])} as data, though it sums the others. If it is a total, delete it."
-        )
+    part, labels = survey.take(kept[survey.group]), survey.labels[kept].reset_index(drop=True)
+    return dataclasses.replace(part, labels=labels, group=(np.cumsum(kept) - 1)[part.group])

@@ -1,0 +1,99 @@
+"""The trap nights behind each row."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpool.core.arrays import HostArray
+from jaxpool.files.cells.labels import as_list, examples, identify, number_pairs
+from jaxpool.files.cells.numbers import is_missing
+from jaxpool.files.messages import notify, quoted
+from jaxpool.files.table import Codes, Column, Mask, Table, key_of
+from jaxpool.tables.hints.names import says
+from jaxpool.tables.options import IndexOptions
+from jaxpool.tables.rows.amounts import amounts, check_amounts
+
+
+@dataclasses.dataclass(frozen=True)
+class Nights:
+    """Those of --trap. Groups that differ only in what was caught share a stratum, and so its nights."""
+
+    stratum: Int[HostArray, " night"]
+    length: Float[HostArray, " night"]
+
+
+def of_the_catch(name: object, reading: IndexOptions) -> bool:
+    """Whether a column describes what was caught or tested for, and not where and when a trap was set."""
+    declared = {key_of(x) for x in (reading["species"], reading["target"]) if x is not None}
+    traps = set(map(key_of, as_list(reading["trap"])))
+    return key_of(name) not in traps and (key_of(name) in declared or says(name, "species", "target"))
+
+
+def read_nights(table: Table, reading: IndexOptions, groups: Sequence[Column]) -> tuple[Codes, Nights]:
+    """Each row's trap night, and those nights."""
+    columns = [table.column(name, "--trap").as_labels() for name in as_list(reading["trap"])]
+    for column in columns:
+        blank = column.spread([not key_of(cell) for cell in column.cells], bool)
+        table.refuse(blank, column, "Every row needs this label, since --trap tells trap nights apart by it.")
+    setting, trap = [x for x in groups if not of_the_catch(x.name, reading)], identify(columns)
+    stratum = identify(setting) if setting else np.zeros(len(table), int)
+    night = number_pairs(stratum, trap)
+    for column in setting if night.max() > trap.max() else ():
+        if (split := identify([*columns, column])).max() > trap.max():
+            rows = table.locate(split != split[examples(trap)[trap]])
+            notify(
+                f"A trap night has several labels of {quoted(column.name)} ({rows}), and each label counts "
+                "only the nights on which it has a row. If it describes the catch, give --species "
+                f"{quoted(column.name)}. If it tells trap nights apart, add its column to --trap."
+            )
+            break
+    length = np.ones(night.max() + 1)
+    if (given := reading["trap_nights"]) is not None:
+        values = amounts(table, given, "--trap-nights", reading["decimal"], whole=False)
+        length = once_each(table, given, "--trap-nights", values, night, "Trap nights")
+        if np.isnan(length).any():
+            table.refuse(
+                np.isnan(length)[night], table.column(given, "--trap-nights"), "Its trap needs its nights."
+            )
+    return night, Nights(stratum[examples(night)], length)
+
+
+def once_each(
+    table: Table, given: str | float, flag: str, values: Float[HostArray, " row"], unit: Codes, what: str
+) -> Float[HostArray, " unit"]:
+    """A number that a trap night's rows repeat, or give once and otherwise leave empty or 0."""
+    typed = np.isnan(values)
+    filled = ~is_missing(table.column(given, flag)) if typed.any() else ~typed
+    check_amounts(table, given, flag, values, filled, what, np.inf)
+    found = np.full(unit.max() + 1, np.nan)
+    np.fmax.at(found, unit, values)
+    if (other := (values > 0) & (values != found[unit])).any():
+        rule = "That trap night has a larger number too. Add a --trap or --species that tells them apart."
+        table.refuse(other, table.column(given, flag), rule)
+    return found
+
+
+def mention_lost_nights(table: Table, reading: IndexOptions, chosen: Mask) -> None:
+    """A trap that caught none of a kind has no row for it, so choosing rows by kind loses its nights."""
+    where, by = reading["where"] or {}, as_list(reading["by"])
+    if reading["trap"] and not chosen.all():
+        trap = identify([table.column(name, "--trap") for name in as_list(reading["trap"])])
+        kept = (np.bincount(trap, chosen) > 0)[trap]
+        if (kept & ~chosen).any() and not kept.all():
+            notify(
+                f"--where keeps a part of some trap nights, and none of others ({table.locate(~kept)}), "
+                "which do not count. If it chooses among the catch, name its column in --species."
+            )
+    if reading["trap"] or reading["trap_nights"] is None or reading["size"] is None or not (where or by):
+        return
+    empty = amounts(table, reading["size"], "--size", reading["decimal"]) == 0
+    for flag, names, rows in ("--where", where, ~chosen), ("--by", by, chosen):
+        for name in names:
+            if (lost := empty & rows & is_missing(table.column(name, flag).as_labels())).any():
+                notify(
+                    f"Empty traps have no {quoted(name)} ({table.locate(lost)}), so their nights count for "
+                    "no other label, whose vector index is then too high. Give --trap, or a row for each "
+                    "label."
+                )

@@ -1,0 +1,89 @@
+"""Trap nights, catches, and the limits that PooledInfRate gives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpool as jp
+from tests.tables.support import notices, stream
+
+COLUMNS = {"size": "size", "result": "result"}
+POOLS = "trap,day,species,size,result\nA,1,x,50,1\nA,1,x,50,0\nA,1,y,10,0\nB,1,x,20,0\n"
+CATCHES = "trap,day,species,caught,nights\nA,1,x,300,2\nA,1,y,10,2\nB,1,x,20,1\nC,1,x,0,1\nC,2,x,4,2\n"
+
+
+def test_catches_and_empty_traps_from_a_second_file():
+    options = {"on": ["trap", "day", "species"], "trap": ["trap", "day"], "catch": "caught", "by": "species"}
+    with notices() as said:
+        found = jp.estimate(stream(POOLS), join=stream(CATCHES), trap_nights="nights", **COLUMNS, **options)
+    assert list(found["abundance"]) == pytest.approx([324 / 6, 10 / 6])
+    assert list(found["vector_index"]) == pytest.approx(list(found["abundance"] * found["prevalence"]))
+    assert "Kept 2 rows of 'the joined table' that matched none (lines 5, 6)" in said[0]
+
+
+def test_every_target_has_the_whole_catch():
+    text = "trap,id,virus,size,result\nA,1,w,50,1\nA,1,s,50,0\nA,2,w,30,0\nB,,,0,\n"
+    with notices():
+        found = jp.estimate(stream(text), trap="trap", pool="id", target="virus", **COLUMNS)
+    assert found[["virus", "pools", "abundance"]].values.tolist() == [["s", 1, 40], ["w", 2, 40]]
+
+
+def simulated_traps(rng, surveys, nights, mean, shape, prevalence):
+    """Negative binomial catches in pools of up to 50. An empty trap has a row of size 0."""
+    catch = rng.negative_binomial(shape, shape / (shape + mean), surveys * nights)
+    night = np.repeat(np.arange(len(catch)), np.maximum(-(-catch // 50), 1))
+    size = np.minimum(catch[night] - 50 * (np.arange(len(night)) - np.searchsorted(night, night)), 50)
+    result = rng.random(len(size)) < 1 - (1 - prevalence) ** size
+    return pd.DataFrame({"survey": night // nights, "night": night, "size": size, "result": result})
+
+
+def test_the_limits_allow_for_a_varying_catch():
+    frame = simulated_traps(np.random.default_rng(0), 1000, 20, 150, 0.7, 0.02)
+    coverage = []
+    for varying in False, True:
+        with notices():
+            found = jp.estimate(frame, by="survey", trap="night", varying_catch=varying, **COLUMNS)
+        coverage.append(((found["vector_index_lower"] <= 3) & (found["vector_index_upper"] >= 3)).mean())
+    assert coverage[0] < 0.8
+    assert coverage[1] == pytest.approx(0.95, abs=0.02)
+
+
+def test_equal_catches_widen_nothing_and_one_night_has_no_limits():
+    frame = pd.DataFrame({"site": list("aaabbc"), "night": range(6), "size": 9, "result": [1, 0, 0, 0, 0, 0]})
+    plain = jp.estimate(frame, by="site", trap="night", **COLUMNS)
+    with pytest.warns(jp.Notice, match=r"One trap night.*\('c'\)"):
+        found = jp.estimate(frame, by="site", trap="night", varying_catch=True, **COLUMNS)
+    limits = ["vector_index_lower", "vector_index_upper"]
+    np.testing.assert_allclose(found[limits][:2], plain[limits][:2])
+    assert found.loc[2, limits].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (POOLS, {"varying_catch": True, "trap_nights": 1}, "give --trap"),
+        (POOLS + ",1,x,5,0\n", {"trap": "trap"}, "empty in line 6"),
+        (POOLS.replace("A,1,y", "A,3,y"), {"trap": "trap", "trap_nights": "day"}, "line 2.*larger number"),
+        (POOLS, {"interval": "cdc", "sensitivity": 0.9}, "perfect assay"),
+    ],
+)
+def test_refusals(text, options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.estimate(stream(text), **COLUMNS, **options)
+
+
+@pytest.mark.slow
+def test_the_cdc_interval_is_that_of_pooledinfrate(reference):
+    cases = {
+        case["name"]: case
+        for case in reference("one_sample")["cases"]
+        if case["level"] == 0.95 and case.get("interval", {}).get("skew-score", {}).get("upper")
+    }
+    columns = "name", "size", "pools", "positive"
+    frame = pd.concat(pd.DataFrame({name: case[name] for name in columns}) for case in cases.values())
+    with notices():
+        found = jp.estimate(frame, size="size", count="pools", result="positive", by="name", interval="cdc")
+    assert len(found) > 20
+    for row in found.itertuples():
+        expected = cases[row.name]["interval"]["skew-score"]
+        assert [row.lower, row.upper] == pytest.approx([expected["lower"], expected["upper"]], rel=1e-5)
