@@ -27,7 +27,6 @@ from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter
 from jaxpool.protocols.base import Data, check_data
-from jaxpool.protocols.pools.data import Pools
 
 AnyModel: TypeAlias = Model | LogitNormal
 Held = TypeVar("Held", bound=AnyModel)
@@ -82,8 +81,8 @@ def require_concrete(function: str, *arguments: object) -> None:
 
 
 def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
-    if not setup.built_in:
-        parameters = setup.direct._parameters
+    if isinstance(setup.model, Model) and label in setup.model.parameter_names:
+        parameters = setup.model._parameters
         return parameters.lower[parameters.index(label)], parameters.upper[parameters.index(label)]
     return -np.inf if label == "intercept" else 0.0, np.inf if label.startswith(("intercept", "sd")) else 1.0
 
@@ -98,10 +97,12 @@ def set_up(model: AnyModel, data: Data, prior: Priors | None, clusters: Clusters
     if broadcast_batch(data) == ():
         data, levels = nest(data, clusters)
     family = _family(model, len(levels))
-    parameters = list(family.parameters if family else _direct(model, False)._parameters.items)
+    parameters = list(NormalFamily.parameters if isinstance(model, LogitNormal) else model._parameters.items)
     parameters += [Parameter("shares", shape=(len(levels),))] * (len(levels) > 1)
     names = tuple(parameter.name for parameter in parameters)
-    given = choices.given_priors(prior, names, isinstance(model, Clustered | ClusteredApprox))
+    given = choices.given_priors(
+        prior, names, isinstance(model, Clustered | ClusteredApprox) and "correlation" in names
+    )
     uncertain = tuple(name for name in ACCURACY if name in given and name not in names)
     model = _with_stand_ins(model, uncertain)
     direct = _direct(model, family is not None)
@@ -126,7 +127,7 @@ def set_up(model: AnyModel, data: Data, prior: Priors | None, clusters: Clusters
 def marginal(model: Model, flat: Data, uncertain: tuple[str, ...], *, absent: bool = False) -> Marginal:
     accuracy = Accuracy.of(model.assay, flat, uncertain, "clusters" if model._by_cluster else "any")
     problem = model._bind(flat)
-    if isinstance(model, Clustered) and isinstance(flat, Pools) and flat.batch_shape == (1,):
+    if isinstance(model, Clustered) and flat._trials is not None and flat.batch_shape == (1,):
         # A list of every outcome suits a batch. One dataset may have far fewer clusters.
         listed = model._problem(tally_of(flat, model.assay, "ordered"), flat)
         problem = min(problem, listed, key=lambda each: each.cost)
@@ -143,6 +144,11 @@ def _family(model: AnyModel, levels: int) -> Family | None:
         return NormalFamily
     if levels > 1 and not isinstance(model, Clustered):
         raise InputError(f"Nested clusters need Clustered() or bayes.LogitNormal(), not {model!r}.")
+    if levels > 1 and "correlation" not in model.parameter_names:
+        raise InputError(
+            "Nested clusters have a correlation at each level, so one cannot be held. "
+            "Give largest_correlation, which bounds them all."
+        )
     return BetaFamily if levels > 1 else None
 
 
@@ -174,7 +180,7 @@ def _defaults(
     if family or isinstance(model, Clustered | ClusteredApprox):
         return (family or BetaFamily).defaults()
     if isinstance(model, Independent):
-        return {"prevalence": JEFFREYS if isinstance(data, Pools) and not uncertain else Beta(0.5, 0.5)}
+        return {"prevalence": JEFFREYS if data._trials is not None and not uncertain else Beta(0.5, 0.5)}
     parameters = _direct(model, False)._parameters
     start = parameters.unpack(np.array(getattr(model, "_start", np.zeros(len(parameters.labels)))))
     return {item.name: choices.vague(item, float(np.mean(start[item.name]))) for item in parameters.items}

@@ -10,8 +10,6 @@ from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.models.base import Problem
 from jaxpool.models.clustered.model import ClusteredProblem
-from jaxpool.models.independent import Independent
-from jaxpool.protocols.pools.data import Pools
 
 
 def weaknesses(setup: Setup) -> tuple[Bool[AnyArray, "dataset"], Bool[AnyArray, "dataset"]]:
@@ -58,12 +56,12 @@ def cautions_for(setup: Setup) -> list[str]:
 def notes_for(setup: Setup, method: str) -> list[str]:
     notes = ["SVI is an approximation, and its intervals tend to be too narrow."] * (method == "svi")
     data = setup.data
-    if not isinstance(data, Pools) or data._empty():
+    if data._trials is None or data._empty():
         return notes
-    if not data.positive.any():
-        clustered = setup.built_in and not isinstance(setup.model, Independent)
+    if not data._results.any():
+        clustered = setup.built_in and bool({"correlation", "sd"} & set(setup.priors))
         rest = ", which depends on the prior of the clustering too" * clustered
         notes.append(f"No pool is positive: the data give only an upper limit{rest}.")
-    if (data.positive == data.count).all():
+    if (data._results == data._trials).all():
         notes.append("Every pool is positive: the data give only a lower limit, and the rest is the prior.")
     return notes

@@ -23,7 +23,6 @@ from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered, ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.pools.data import Pools
 
 _FINER = 3  # times the nodes that integration needs
 
@@ -40,6 +39,11 @@ def _seeds(generator: np.random.Generator, number: int) -> UInt32[HostArray, "dr
     return generator.integers(2**32, size=(number, 2), dtype=np.uint32)
 
 
+def _with_correlation(setup: Setup, params: Draws) -> Draws:
+    known = getattr(setup.model, "correlation", None)
+    return params if known is None else params | {"correlation": np.full_like(params["prevalence"], known)}
+
+
 def prevalences(
     setup: Setup, x: Float[HostArray, "draw coordinate"], generator: np.random.Generator, level: int = -1
 ) -> Float[HostArray, "draw cluster"]:
@@ -53,6 +57,7 @@ def prevalences(
         return np.repeat(params["prevalence"][:, None], clusters, axis=1)
     if not isinstance(setup.model, Clustered | ClusteredApprox):
         raise InputError(f"{setup.title} does not say how a cluster's prevalence depends on its results.")
+    params = _with_correlation(setup, params)
     marginal = _by_cluster(setup, Clustered(setup.model.assay))
     assert isinstance(marginal.problem, TallyProblem)
     uniforms = generator.random((len(x), 2, marginal.problem.tally.weight.shape[-1]))
@@ -143,6 +148,7 @@ def fresh_prevalences(
         return np.repeat(params["prevalence"][:, None], setup.data._clusters, axis=1)
     if setup.hierarchy:
         return over_points(_fresh_latent, setup.hierarchy, params, _seeds(generator, draws))
+    params = _with_correlation(setup, params)
     p, d = params["prevalence"][:, None], np.clip(params["correlation"][:, None], 1e-15, 1 - 1e-16)
     shapes = np.maximum(np.stack([p, 1 - p]) * (1 - d) / d, 1e-300)
     return generator.beta(shapes[0], shapes[1], (draws, setup.data._clusters))
@@ -159,9 +165,9 @@ def results_at(
     design = setup.data._design_only()
     retest = _Retest(shared(setup.model.assay), design._take(np.zeros(1, int))._for_kernel())
     values = {name: params[name] for name in setup.uncertain}
-    if isinstance(design, Pools):  # NumPy draws binomials many times faster
+    if design._trials is not None:  # NumPy draws binomials many times faster
         chances = over_points(_Retest.chances, retest, prevalence, values)
-        return design._with_results(generator.binomial(design.count, chances))
+        return design._with_results(generator.binomial(design._trials, chances))
     keys = _seeds(generator, len(prevalence))
     return design._with_results(over_points(_Retest.draw, retest, prevalence, values, keys))
 

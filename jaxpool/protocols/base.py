@@ -159,6 +159,11 @@ class Data(abc.ABC):
         """In the form that the sampler draws."""
         raise self._refuse("One array of results")
 
+    @property
+    def _trials(self) -> Int[AnyArray, "... result"] | None:
+        """If each result is a binomial count, its number of trials. The sampler then has `chances`."""
+        return None
+
     def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
         """Whether the design, taken `_singly`, can record each dataset of these results under some assay."""
         raise self._refuse("One array of results")

@@ -72,10 +72,7 @@ class PriorSites:
         params: Named = {}
         for term in self._prior.terms:
             if isinstance(term, SpreadTerm | BoundedSpreadTerm):
-                given = term.distribution
-                spread = numpyro.sample(
-                    "spread", dist.Exponential(1 / SPREAD_MEAN) if given is None else given
-                )
+                spread = numpyro.sample("spread", _spread(term, params["prevalence"]))
                 value = numpyro.deterministic(term.name, correlation_at(spread, params["prevalence"]))
             else:
                 value = numpyro.sample(term.name, self._site(term, dict(params)))
@@ -114,6 +111,19 @@ class PriorSites:
             lambda state: (state[0] + 1, attempt(jax.random.fold_in(key, state[0] + 2))),
             (jnp.asarray(1), attempt(key)),
         )[1]
+
+
+def _spread(term: SpreadTerm | BoundedSpreadTerm, prevalence: AnyArray) -> dist.Distribution:
+    if isinstance(term, BoundedSpreadTerm) or term.scale.upper == 1:
+        return dist.Exponential(1 / SPREAD_MEAN) if term.distribution is None else term.distribution
+    largest = term.largest_spread(prevalence)
+    return Site(
+        dist.Uniform(0.0, largest),
+        lambda spread: jnp.where(
+            (spread >= 0) & (spread <= largest), term.log_density_of(spread, prevalence), -jnp.inf
+        ),
+        lambda key: -SPREAD_MEAN * jnp.log1p(jax.random.uniform(key) * jnp.expm1(-largest / SPREAD_MEAN)),
+    )
 
 
 def _alone(term: Term) -> dist.Distribution:

@@ -133,7 +133,7 @@ def sample(
 
     with Progress("NUTS", 2 * warmup + chains * (warmup + draws), progress) as bar:
         # Under its default prior the correlation follows the prevalence, which is the first coordinate.
-        follows = any(isinstance(term, SpreadTerm) for term in target.prior.terms)
+        follows = any(isinstance(term, SpreadTerm) and term.scale.upper == 1 for term in target.prior.terms)
         warp = Warp.identity(target.size)._replace(lean=(np.arange(target.size) == 1) * float(follows))
         warp = warp.fitted(np.asarray(run(warp, slice(warmup // 2, 2 * warmup), bar).x), target.prior.size)
         runs = [run(warp, slice(warmup, warmup + draws), bar) for _ in range(chains)]

@@ -51,8 +51,6 @@ def _shares(params: Named) -> Float[AnyArray, "level"]:
 class BetaFamily:
     """A level's setting is the sum of the beta's shapes. Evidence counts positives and negatives."""
 
-    parameters = (Parameter("prevalence"), Parameter("correlation"))
-
     @staticmethod
     def defaults() -> dict[str, Choice]:
         return {"prevalence": Beta(0.5, 0.5), "correlation": Spread()}

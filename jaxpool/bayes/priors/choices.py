@@ -138,9 +138,17 @@ def term_for(parameter: Parameter, choice: Choice) -> tuple[Term, str]:
 
 
 def _spread_term(parameter: Parameter, spread: Spread) -> tuple[Term, str]:
+    cap = parameter.upper
     if spread.choice is None:
-        default = SpreadTerm(parameter.name, (), Scale(), None)
-        return default, f"set by spread ~ Exponential(mean {SPREAD_MEAN:g})"
+        text = f"set by spread ~ Exponential(mean {SPREAD_MEAN:g})" + f", up to a correlation of {cap:g}" * (
+            cap < 1
+        )
+        return SpreadTerm(parameter.name, (), Scale(0.0, cap), None), text
+    if cap < 1:
+        raise InputError(
+            f"A prior of the spread does not keep the correlation below {cap:g}. "
+            "Leave out largest_correlation, or put the prior on the correlation."
+        )
     if isinstance(spread.choice, str | Validation):
         raise InputError(f"The prior of spread must be a NumPyro distribution, but is {spread.choice!r}.")
     own, text = term_for(Parameter("spread", 0.0, np.inf), spread.choice)

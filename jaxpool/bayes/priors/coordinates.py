@@ -126,13 +126,28 @@ class SpreadTerm(Term):
     distribution: Distribution | None  # None is the default, an exponential that needs no NumPyro
 
     def log_density(self, x: Float[Array, "coordinate"], earlier: Named) -> Float[Array, ""]:
-        p = clamp(earlier["prevalence"], 1e-300, 1 - 1e-16)
-        log_spread = (x[0] - jnp.log(p * (1 - p))) / 2
-        if self.distribution is None:
-            own = -jnp.exp(log_spread) / SPREAD_MEAN - math.log(SPREAD_MEAN)
-        else:
-            own = jnp.asarray(self.distribution.log_prob(jnp.exp(clamp(log_spread, -300, 300))))
-        return own + log_spread - math.log(2)
+        p, cap = clamp(earlier["prevalence"], 1e-300, 1 - 1e-16), self.scale.upper
+        # A cap shortens the scale. This is the log of d logit(d) / dx, which without one is 0.
+        log_slope = -jax.nn.softplus(x[0] + math.log1p(-cap)) if cap < 1 else 0.0
+        log_spread = (x[0] + math.log(cap) + log_slope - jnp.log(p * (1 - p))) / 2
+        return (
+            self.log_density_of(jnp.exp(clamp(log_spread, -300, 300)), p)
+            + log_spread
+            + log_slope
+            - math.log(2)
+        )
+
+    def largest_spread(self, prevalence: Float[AnyArray, ""]) -> Float[Array, ""]:
+        """Under a cap on the correlation."""
+        p, cap = clamp(prevalence, 1e-100, 1 - 1e-16), self.scale.upper
+        return jnp.sqrt(cap / (1 - cap) / (p * (1 - p)))
+
+    def log_density_of(self, spread: Float[Array, ""], prevalence: Float[AnyArray, ""]) -> Float[Array, ""]:
+        """A cap truncates it at each prevalence, and so leaves the prior of that as it is."""
+        if self.distribution is not None:
+            return jnp.asarray(self.distribution.log_prob(spread))
+        kept = -jnp.expm1(-self.largest_spread(prevalence) / SPREAD_MEAN) if self.scale.upper < 1 else 1.0
+        return -spread / SPREAD_MEAN - jnp.log(SPREAD_MEAN * kept)
 
 
 def correlation_at(spread: ArrayLike, prevalence: AnyArray) -> AnyArray:

@@ -228,6 +228,10 @@ class Pools(Data):
     def _results(self) -> Int[AnyArray, "*batch result"]:
         return self.positive
 
+    @property
+    def _trials(self) -> Int[AnyArray, "... result"]:
+        return self.count
+
     def _possible(self, results: Int[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
         results, count = namespace(results, self.count).broadcast_arrays(results, self.count)
         return ((results >= 0) & (results <= count)).all(-1)
