@@ -3,7 +3,18 @@
 import subprocess
 import sys
 
-ALL = ["batches", "peers", "exact", "studies", "design", "retesting", "bayes", "regression", "tables"]
+ALL = [
+    "batches",
+    "peers",
+    "exact",
+    "studies",
+    "design",
+    "retesting",
+    "screening",
+    "bayes",
+    "regression",
+    "tables",
+]
 
 failed = []
 for name in sys.argv[1:] or ALL:

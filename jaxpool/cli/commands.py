@@ -1,6 +1,7 @@
 """The commands, in the order that the help lists them. Each imports the library only when it runs."""
 
 from jaxpool.cli.compare import compare
+from jaxpool.cli.decode import decode
 from jaxpool.cli.design import design
 from jaxpool.cli.estimate import estimate
 from jaxpool.cli.regress import regress
@@ -13,5 +14,6 @@ COMMANDS = {
     "compare": compare,
     "regress": regress,
     "design": design,
+    "decode": decode,
     "study": study,
 }

@@ -24,10 +24,12 @@ class Grouping(Screening):
 
     Attributes:
         sizes: Of the pools whose members are tested alone next, from the lowest risk up.
+        first_sizes: Of the pools that are tested first. With two stages they are `sizes`.
         threshold: Under the threshold rule, the risk above which people are tested alone.
     """
 
     sizes: tuple[int, ...] = ()
+    first_sizes: tuple[int, ...] = ()
     threshold: float | None = None
 
     @property
@@ -94,7 +96,7 @@ def best_grouping(
         pooled = int((risk <= threshold).sum())
         first = sizes = _common_size(runs, pooled, largest) + [1] * (n - pooled)
     found = Grouping._of(_protocol(first, sizes, stages), people, readings)
-    return dataclasses.replace(found, sizes=tuple(sizes), threshold=threshold)
+    return dataclasses.replace(found, sizes=tuple(sizes), first_sizes=tuple(first), threshold=threshold)
 
 
 def _protocol(first: list[int], sizes: list[int], stages: int) -> HierarchicalTesting:

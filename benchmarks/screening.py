@@ -1,0 +1,106 @@
+"""Grouping people by risk, protocols for two infections, and decoding."""
+
+from benchmarks import harness  # isort: skip
+
+import functools
+import itertools
+
+import numpy as np
+
+import jaxpool as jp
+from jaxpool import design
+
+ASSAY = jp.Assay(0.95, 0.99)
+PAIR = jp.Assay(0.95, 0.99), jp.Assay(0.99, 0.98)
+
+
+def grouping(people, **options):
+    risks = np.random.default_rng(0).beta(0.5, 10, people)
+    return lambda: design.best_grouping(risks, assay=ASSAY, **options).tests_distribution
+
+
+def searches():
+    two = design.Risks(0.021, second=0.012, both=0.003)
+    start = harness.best(lambda: harness.python("-c", "import jax"))
+    for name, run, target in [
+        ("Best Dorfman grouping of 40, with its accuracies", grouping(40), 1),
+        ("Best grouping of 2,000 in pools of at most 32", grouping(2000, largest_size=32), 1),
+        ("The same in three stages", grouping(2000, stages=3, largest_size=32), 1),
+        (
+            "Best three stages for two infections, sizes 3 to 20",
+            lambda: design.best_hierarchy(two, stages=3, sizes=range(3, 21), assay=PAIR),
+            1,
+        ),
+        (
+            "Best square array for two infections, sides 2 to 48, master",
+            lambda: design.best_array(two, master=True, assay=PAIR),
+            None,
+        ),
+    ]:
+        taken = harness.best(run, repeats=3)
+        harness.report(
+            name, taken / start, "x import", at_most=target, note=f"{taken:.3f} s against {start:.2f} s"
+        )
+
+
+def observed(rng, members, positive):
+    chance = np.where([positive[test].any() for test in members], 0.95, 0.01)
+    return rng.random(len(members)) < chance
+
+
+def three_stages(people):
+    """Pools of 25, then of 5, then individuals."""
+    rng = np.random.default_rng(0)
+    risks = rng.beta(0.5, 25, people)
+    positive, members, result, pools = rng.random(people) < risks, [], [], np.arange(people).reshape(-1, 25)
+    for size in (5, 1, 1):
+        read = observed(rng, pools, positive)
+        members, result, pools = members + pools.tolist(), [*result, *read], pools[read].reshape(-1, size)
+    return members, result, risks
+
+
+def decoded(members, result, risks):
+    return jp.decode(jp.Retests(members, result), risks, assay=ASSAY)
+
+
+def nested():
+    small, large = harness.best(*(functools.partial(decoded, *three_stages(n)) for n in (10_000, 100_000)))
+    harness.report(
+        "Decoding 100,000 people in nested pools, against 10,000",
+        large / small,
+        "times",
+        at_most=11,
+        note=f"{large:.2f} s",
+    )
+
+
+def overlapping():
+    """The approximation's error where the exact answer runs, and its time where it does not."""
+    rng, errors = np.random.default_rng(0), []
+    cells = np.arange(100).reshape(10, 10)
+    for scale, positives, _ in itertools.product((0.001, 0.02, 0.1), (2, 4, 8), range(3)):
+        lines, risks = [*cells, *cells.T], scale * rng.uniform(0.3, 3, 100)
+        retests = jp.Retests(lines, observed(rng, lines, rng.permutation(100) < positives))
+        exact, sampled = (
+            jp.decode(retests, risks, assay=ASSAY, method=x).probability for x in ("exact", "sampled")
+        )
+        errors.append(abs(exact - sampled).max())
+    harness.report(
+        "Sampled decoding of 27 arrays of 10 x 10, largest error",
+        max(errors),
+        note=f"median {np.median(errors):.2g}",
+    )
+    members = np.vstack([rng.permutation(384).reshape(8, 48) for _ in range(6)])
+    retests = jp.Retests(members, observed(rng, members, rng.permutation(384) < 4))
+    taken = harness.best(lambda: jp.decode(retests, 0.01, assay=ASSAY, method="sampled"), repeats=2)
+    harness.report("Sampled decoding of 384 people in 48 pools", taken, "s")
+
+
+def main():
+    searches()
+    nested()
+    overlapping()
+
+
+if __name__ == "__main__":
+    main()
