@@ -8,7 +8,7 @@ from jaxpool.cli.design import lots, people, pools, surveys
 
 design = App(
     name="design",
-    help="Plan a survey or a screening: pool sizes, clusters, power, acceptance, and who is pooled with whom.",
+    help="Plan the testing: pool sizes, clusters, power, acceptance, and who goes in which pool.",
 )
 
 _QUESTIONS: dict[str, Callable[..., None]] = {

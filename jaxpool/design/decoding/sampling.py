@@ -1,4 +1,4 @@
-"""Approximate decoding of one block, by sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
+"""Approximate decoding of one block, by sequential Monte Carlo.
 
 Statuses drawn from the risks feel the pools' results by degrees, with resampling and Gibbs sweeps between. So
 rival explanations keep their weights, where one chain would stay with the first that it found. Independent
