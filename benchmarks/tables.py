@@ -76,18 +76,52 @@ def against(name, small, large, at_most):
     harness.report(f"{name}: memory", peaks[1] / peaks[0], "x", at_most=at_most, note=megabytes)
 
 
-def as_processes(folder):
+def processes(folder, *commands):
+    """The best time and the peak memory of each command, which is a file's name and flags."""
     peaks = {}
 
-    def command(name):
-        arguments = "estimate", str(folder / f"{name}.csv"), *FLAGS
+    def run(number):
+        name, *flags = commands[number]
+        arguments = "estimate", str(folder / f"{name}.csv"), *flags
         printed = harness.python("-c", WITH_PEAK, *arguments, env={"XDG_CACHE_HOME": str(folder / "warm")})
-        peaks[name] = int(printed.split()[-1])
+        peaks[number] = int(printed.split()[-1])
 
-    small, large = harness.best(lambda: command("base"), lambda: command("tenfold"), repeats=3)
-    name = "Ten times the rows, whole process"
-    harness.report(f"{name}: time", large / small, "x", at_most=11, note=f"{small:.2f} to {large:.2f} s")
-    harness.report(f"{name}: memory", peaks["tenfold"] / peaks["base"], "x", at_most=11)
+    times = harness.best(*(lambda number=number: run(number) for number in range(len(commands))), repeats=3)
+    return [(time, peaks[number]) for number, time in enumerate(times)]
+
+
+def compare(name, first, second, times, memory=None):
+    note = f"{first[0]:.2f} to {second[0]:.2f} s"
+    harness.report(f"{name}: time", second[0] / first[0], "x", at_most=times, note=note)
+    note = f"{first[1] / 1e3:.0f} to {second[1] / 1e3:.0f} MB"
+    harness.report(f"{name}: memory", second[1] / first[1], "x", at_most=memory, note=note)
+
+
+def members(rows):
+    """A row for each member, in pools of 5, in no order. Every row has an id of its own."""
+    rng = np.random.default_rng(2)
+    pool = rng.permutation(rows) // 5
+    result = np.where(rng.random(rows // 5) < 0.05, "Positive", "Negative")[pool]
+    labels = {
+        "pool": np.char.add("P", pool.astype(str)),
+        "animal": np.char.add("a", np.arange(rows).astype(str)),
+    }
+    return pd.DataFrame(labels | {"group": pool % 100, "size": 5, "result": result})
+
+
+def member_rows(folder):
+    million = members(1_000_000)
+    million.to_csv(folder / "members.csv", index=False)
+    million[["group", "size", "result"]].to_csv(folder / "plain.csv", index=False)
+    members(100_000).to_csv(folder / "tenth.csv", index=False)
+    members(10_000_000).to_csv(folder / "tenfold members.csv", index=False)
+    pooled = *FLAGS, "--pool", "pool"
+    plain, tenth, whole, tenfold = processes(
+        folder, ("plain", *FLAGS), ("tenth", *pooled), ("members", *pooled), ("tenfold members", *pooled)
+    )
+    compare("A million member rows, against plain rows", plain, whole, 2)
+    compare("A million member rows, against 100,000", tenth, whole, 11, 11)
+    compare("Ten million member rows, against a million", whole, tenfold, 11, 11)
 
 
 def growth(folder):
@@ -99,7 +133,8 @@ def growth(folder):
     frames = {"base": base, "tenfold": survey(75_000), "skewed": pd.concat([base, huge])}
     for name, frame in frames.items():
         frame.to_csv(folder / f"{name}.csv", index=False)
-    as_processes(folder)
+    both = processes(folder, ("base", *FLAGS), ("tenfold", *FLAGS))
+    compare("Ten times the rows, whole process", *both, 11, 11)
     against("Ten times the rows, the call alone", folder / "base.csv", folder / "tenfold.csv", 11)
     against("With one more group of 50,000 pools", folder / "base.csv", folder / "skewed.csv", None)
 
@@ -108,6 +143,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         whole_process(Path(folder))
         growth(Path(folder))
+        member_rows(Path(folder))
 
 
 if __name__ == "__main__":

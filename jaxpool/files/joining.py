@@ -1,6 +1,7 @@
 """Two tables, joined on a key."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,10 +11,13 @@ from jaxtyping import Int
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files import limits
+from jaxpool.files.cells.dates import read_periods
 from jaxpool.files.cells.labels import examples, identify, keys_of
 from jaxpool.files.messages import about, listed, notify, plural, quoted
 from jaxpool.files.stacking import end_to_end
 from jaxpool.files.table import Column, Table, key_of, positions
+
+_DATE = re.compile(r"(\d{1,4}[-/. ](\d\d?|[a-z]{3,9})|[a-z]{3,9}\.? \d\d?),?[-/. ]\d{1,4}\b")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +27,14 @@ class Join:
     columns: Sequence[str]  # those that are wanted from either
     once: Sequence[str]  # columns whose cells are wrong if they are repeated
     remedy: str  # if they would be
+    date_order: str | None
     outer: bool  # keep the second table's rows that match none
 
 
 def join(left: Table, right: Table, how: Join) -> Table:
     """Each row of `left` beside its match in `right`. Rows that are lost or repeated get a notice."""
+    for names in how.on:
+        left, right = _with_like_dates(left, right, names, how)
     ours, theirs = _keys(left, right, how)
     kept = _without_repeats(left, right, ours, theirs, how)
     pairs = pd.DataFrame({"key": ours, "left": np.arange(len(left))}).merge(
@@ -46,6 +53,36 @@ def join(left: Table, right: Table, how: Join) -> Table:
         notify(f"--join: {fate} {rows} of {quoted(how.name)} that matched none ({right.locate(spare)}).")
     extra = np.flatnonzero(spare & how.outer)
     return _side_by_side(left, right, np.append(first, extra * 0 - 1), np.append(second, extra), how)
+
+
+def _with_like_dates(left: Table, right: Table, names: tuple[str, str], how: Join) -> tuple[Table, Table]:
+    """Two programs spell one date in two ways. Keys are rewritten only if that finds more matches."""
+    tables = left, right
+    if not all(len(positions(table.names, name)) == 1 for table, name in zip(tables, names, strict=True)):
+        return tables
+    typed = [table.column(name, "--on") for table, name in zip(tables, names, strict=True)]
+    keys = [set(map(key_of, column.cells)) - {""} for column in typed]
+    if keys[0] <= keys[1] or keys[1] <= keys[0] or not any(map(_DATE.match, keys[0] | keys[1])):
+        return tables
+    try:
+        days = [
+            read_periods(x, y, "day", how.date_order, np.ones(len(x), bool))
+            for x, y in zip(tables, typed, strict=True)
+        ]
+    except InputError:
+        if all(map(_DATE.match, keys[0] | keys[1])) and not keys[0] & keys[1]:
+            raise
+        return tables
+    found = [set(column.cells) - {None} for column in days]
+    if list(map(len, found)) != list(map(len, keys)) or len(found[0] & found[1]) <= len(keys[0] & keys[1]):
+        return tables
+    left, right = (
+        dataclasses.replace(
+            x, columns=x.columns | {positions(x.names, name)[0]: dataclasses.replace(day, name=name)}
+        )
+        for x, name, day in zip(tables, names, days, strict=True)
+    )
+    return left, right
 
 
 def _keys(left: Table, right: Table, how: Join) -> tuple[Int[HostArray, " left"], Int[HostArray, " right"]]:
@@ -108,7 +145,7 @@ def _side_by_side(
     row = np.where(first >= 0, first, len(left) + second)
     for column in _asked(right, how):
         if not (found := positions(left.names, renamed.get(key_of(column.name), column.name))):
-            columns[len(names)] = _padded(column, second)
+            columns[len(names)] = dataclasses.replace(_padded(column, second), joined=how.name)
             names.append(column.name)
         elif found[0] in left.columns:
             both = end_to_end([left.columns[found[0]], column])

@@ -54,6 +54,7 @@ class Column:
     codes: Codes
     label_codes: Codes | None = None  # with a merged cell repeated in each row that it spans
     dtype: np.dtype | pd.api.extensions.ExtensionDtype | None = None  # of a data frame's column
+    joined: str | None = None  # the table that it was joined from
 
     @classmethod
     def of(cls, name: str, cells: Sequence[object]) -> "Column":
@@ -152,6 +153,8 @@ class Table:
         first, *others = np.flatnonzero(bad)[:2]
         rest = f" See also {self.locate(np.flatnonzero(bad)[1:])}." if others else ""
         where = self.locate(np.array([first]))
+        if column.joined is not None and repr(column.joined) not in where:
+            where = f"{column.joined!r}, for {where}"
         raise InputError(f"Column {quoted(column.name)} is {column.shown(first)} in {where}. {rule}{rest}")
 
 

@@ -104,6 +104,11 @@ def test_labels_stay_as_typed():
     assert [row[0] for row in found] == [*labels[:-1], None]
 
 
+def test_labels_that_differ_in_a_full_stop_are_mentioned():
+    with pytest.warns(Notice, match=r"'a\.' and 'a' differ only in punctuation"):
+        assert len(set(rows("site,size,result\na,5,0\na.,5,0\n", by="site"))) == 2
+
+
 def test_where():
     text = (
         "site,year,size,result\na,2023,1,0\nb,2024,2,0\nc,2024,3,1\n,2024,4,0\na,2024,5,1\nd,2022,x,Pending\n"

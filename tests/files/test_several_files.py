@@ -64,6 +64,11 @@ def test_a_join_matches_keys_and_not_positions():
     ]
 
 
+@pytest.mark.parametrize("day", ["13/07/2024", "7/13/24", "Jul 13, 2024", "45486"])
+def test_a_join_matches_dates_however_they_are_spelt(day):
+    assert joined(f'day,size\n"{day}",5\n', "day,result\n2024-07-13,1\n", on="day") == [(5, 1)]
+
+
 def test_a_join_says_what_it_loses_and_repeats():
     with notices() as said:
         assert joined("id,size\na,5\nb,6\nb,6\nz,9\n") == [(5, 1), (6, 0)]
@@ -85,6 +90,8 @@ def test_a_join_says_what_it_loses_and_repeats():
     [
         (RESULTS, "id,size\na,5\na,6\n", "would repeat rows.*differ in 'size'"),
         ("id,size\na,5\na,6\n", RESULTS, "would repeat rows of.*--pool"),
+        ("id,result\n2024-07-02,1\n", "id,size\n02/07/2024,5\n", "--date-order"),
+        (RESULTS, "id,size\nc,5\nb,5\na,x\n", "'x' in 'the joined table', for line 2"),
         (RESULTS, "id,size\n1,5\n", "no row has a match.*'A'.*'1'"),
         (RESULTS, "key,size\na,5\n", "In 'the joined table': --on: there is no column 'id'"),
         (RESULTS, "id,n\na,5\nb,5\nc,5\n", "no column 'size'.*'id', 'result', 'n'"),

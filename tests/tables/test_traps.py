@@ -21,6 +21,12 @@ def test_catches_and_empty_traps_from_a_second_file():
     assert "Kept 2 rows of 'the joined table' that matched none (lines 5, 6)" in said[0]
 
 
+def test_a_footer_is_no_trap_night():
+    with notices():
+        found = jp.estimate(stream(POOLS + "Exported on Monday\n"), trap=["trap", "day"], **COLUMNS)
+    assert found["abundance"][0] == 65
+
+
 def test_every_target_has_the_whole_catch():
     text = "trap,id,virus,size,result\nA,1,w,50,1\nA,1,s,50,0\nA,2,w,30,0\nB,,,0,\n"
     with notices():

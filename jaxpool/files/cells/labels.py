@@ -32,6 +32,16 @@ def read_labels(column: Column) -> tuple[Codes, pd.Series]:
     if mixed:
         same = [" = ".join(map(quoted, [text, *others])) for text, others in mixed.items()]
         notify(f"Column {quoted(column.name)}: labels that differ only in case are one: {listed(same, 4)}.")
+    twins = [
+        (usual[key], usual[bare])
+        for key in usual
+        if (bare := key.rstrip(".,;:")) != key and bare and bare in usual
+    ]
+    if twins:
+        near = [" and ".join(quoted(texts[code]) for code in pair) for pair in twins]
+        notify(
+            f"Column {quoted(column.name)}: {listed(near, 4)} differ only in punctuation, and are kept apart."
+        )
     ordered = [usual[key] for key in _in_order(column, usual)]
     rank = np.zeros(len(texts), np.int64)
     rank[ordered] = np.arange(len(ordered))

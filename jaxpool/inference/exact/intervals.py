@@ -70,7 +70,11 @@ def hepworth(request: Request) -> Answer:
     kinds = pools._design.flat()
     count = kinds[1]
     if assay._uniform:
-        count = Pools(*kinds[:2], 0)._tally(Independent().assay, by_cluster=False).count[:, 0]
+        count = (
+            Pools._of_mean_sizes(*kinds[:2], 0 * count)
+            ._tally(Independent().assay, by_cluster=False)
+            .count[:, 0]
+        )
     digits = np.log10(count + 1.0).sum(1).max()
     if digits > np.log10(_MOST_OUTCOMES):
         raise InputError(

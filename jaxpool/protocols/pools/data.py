@@ -71,12 +71,12 @@ class Pools(Data):
 
     @classmethod
     def _of_mean_sizes(
-        cls, size: HostArray, count: HostArray, positive: HostArray, cluster: HostArray | None = None
+        cls, size: AnyArray, count: AnyArray, positive: AnyArray | None, cluster: AnyArray | None = None
     ) -> "Pools":
         """For totals, where `size` is a row's individuals over its pools, and need not be whole."""
+        if is_traced(size) or not (size % 1).any():
+            return cls(size, count, positive, cluster)
         pools = cls(np.ceil(size), count, positive, cluster)
-        if not (size % 1).any():
-            return pools
         old = pools._design
         return cls._from(
             Design.of(frozen(size * 1.0, old.size.shape), old.count, old.cluster, old.labels), pools._positive
@@ -237,7 +237,7 @@ class Pools(Data):
         return ((results >= 0) & (results <= count)).all(-1)
 
     def _regrouped(self, cluster: AnyArray | None) -> "Pools":
-        return Pools(self.size, self.count, self._positive, cluster)
+        return Pools._of_mean_sizes(self.size, self.count, self._positive, cluster)
 
     def _apart(self, *, keep_rows: bool) -> "Pools":
         cluster = np.asarray(self.cluster_index)

@@ -31,12 +31,12 @@ def list_outcomes(pools: Pools, *, by_cluster: bool, most: int) -> ClusterOutcom
     order = np.lexsort((pools.count, pools.size, cluster))
     slot = np.empty_like(order)
     slot[order] = np.arange(len(order)) - np.searchsorted(cluster[order], cluster[order])
-    rows = np.zeros((cluster.max() + 1, 2, slot.max() + 1), int)
+    rows = np.zeros((cluster.max() + 1, 2, slot.max() + 1), pools.size.dtype)
     rows[cluster, 0, slot], rows[cluster, 1, slot] = pools.size, pools.count
     distinct, design = np.unique(rows, axis=0, return_inverse=True)
-    size, count = distinct[:, 0], distinct[:, 1]
+    size, count = distinct[:, 0], distinct[:, 1].astype(int)
     if (count + 1).prod(1).sum() > most:
         return None
     owner, positive = mixed_radix(count)
-    listed = Pools(np.maximum(size[owner], 1), count[owner], positive, cluster=0)
+    listed = Pools._of_mean_sizes(np.maximum(size[owner], 1), count[owner], positive, cluster=0)
     return ClusterOutcomes(listed, owner, design.ravel(), cluster, slot)

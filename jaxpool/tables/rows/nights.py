@@ -8,12 +8,14 @@ from jaxtyping import Float, Int
 
 from jaxpool.core.arrays import HostArray
 from jaxpool.files.cells.labels import as_list, examples, identify, number_pairs
-from jaxpool.files.cells.numbers import is_missing
+from jaxpool.files.cells.numbers import constant, is_missing
 from jaxpool.files.messages import notify, quoted
 from jaxpool.files.table import Codes, Column, Mask, Table, key_of
 from jaxpool.tables.hints.names import says
+from jaxpool.tables.hints.suggestions import numbers_of
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows.amounts import amounts, check_amounts
+from jaxpool.tables.rows.results import guess_results
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +33,27 @@ def of_the_catch(name: object, reading: IndexOptions) -> bool:
     return key_of(name) not in traps and (key_of(name) in declared or says(name, "species", "target"))
 
 
+def with_traps(table: Table, reading: IndexOptions) -> Mask:
+    """The rows that name their trap night. Others may be notes, but must hold no catch."""
+    named, counted = np.ones(len(table), bool), np.zeros(len(table), bool)
+    for name in reading["size"], reading["individuals"], reading["catch"]:
+        if name is not None and constant(name) is None:
+            counted |= numbers_of(table.column(name, "")) >= 0
+    for name in as_list(reading["result"]):
+        counted |= guess_results(table.column(name, "--result"), reading) >= 0
+    for name in as_list(reading["trap"]):
+        column = table.column(name, "--trap").as_labels()
+        blank = column.spread([not key_of(cell) for cell in column.cells], bool)
+        table.refuse(blank & counted, column, "Every catch needs this label, which tells trap nights apart.")
+        named &= ~blank
+    if not named.all():
+        notify(f"Left out {table.locate(~named)}, with no trap night and no catch.")
+    return named
+
+
 def read_nights(table: Table, reading: IndexOptions, groups: Sequence[Column]) -> tuple[Codes, Nights]:
     """Each row's trap night, and those nights."""
     columns = [table.column(name, "--trap").as_labels() for name in as_list(reading["trap"])]
-    for column in columns:
-        blank = column.spread([not key_of(cell) for cell in column.cells], bool)
-        table.refuse(blank, column, "Every row needs this label, since --trap tells trap nights apart by it.")
     setting, trap = [x for x in groups if not of_the_catch(x.name, reading)], identify(columns)
     stratum = identify(setting) if setting else np.zeros(len(table), int)
     night = number_pairs(stratum, trap)

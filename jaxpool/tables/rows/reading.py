@@ -166,4 +166,6 @@ def _read(source: Source, reading: IndexOptions, named: Named) -> Table:
     remedy = "If a row is a member of a pool, give --pool."
     once = [] if reading["pool"] else results[:1]
     # A trap night that gave no pool still counts.
-    return join(left, right, Join(keys, name, names, once, remedy, outer=bool(reading["trap"])))
+    return join(
+        left, right, Join(keys, name, names, once, remedy, reading["date_order"], outer=bool(reading["trap"]))
+    )

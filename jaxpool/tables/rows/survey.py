@@ -29,7 +29,7 @@ from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows import limits
 from jaxpool.tables.rows.amounts import Tests, with_known_sizes
 from jaxpool.tables.rows.misfit import mention_misfit
-from jaxpool.tables.rows.nights import Nights, mention_lost_nights, of_the_catch, read_nights
+from jaxpool.tables.rows.nights import Nights, mention_lost_nights, of_the_catch, read_nights, with_traps
 from jaxpool.tables.rows.reading import Named, named_columns, open_table
 from jaxpool.tables.rows.targets import check_whole_pools, read_entries, target_column
 
@@ -91,6 +91,8 @@ def survey_of(table: Table, reading: IndexOptions, more: Named = ()) -> Survey:
     later = {x: where[x] for x in where if reading["trap"] and of_the_catch(x, reading) and x not in last}
     counted = matching_rows(table, {x: where[x] for x in where.keys() - later.keys() - last.keys()})
     mention_lost_nights(table, reading, counted)
+    if reading["trap"]:
+        counted[counted] = with_traps(table.take(counted), reading)
     table, groups = table.take(counted), _grouping(table, reading, counted)
     night, nights = read_nights(table, reading, groups) if reading["trap"] else (None, None)
     chosen = np.flatnonzero(matching_rows(table, later))
