@@ -22,6 +22,8 @@ from jaxpool.tables.rows.amounts import amounts, check_amounts
 from jaxpool.tables.rows.nights import once_each
 from jaxpool.tables.rows.survey import Survey
 
+# The log of a 95% upper limit over its estimate. A group with no positive is widened as if it had one.
+_ONE_POSITIVE = 1.5
 Owners = Int[HostArray, " group"]  # for each species of each group, that group
 
 
@@ -63,7 +65,9 @@ def vector_index(
     )
     upper = caught if method.side == "lower" else middle + total(found["upper"] - inside, 2)
     if varying_catch:
-        infected = np.where(catch == 0, 0, catch * inside[parts.group])
+        # With no positive, the species weigh as much as their upper limits.
+        weight = np.where(middle[owner] > 0, inside, found["upper"])
+        infected = np.where(catch == 0, 0, catch * weight[parts.group])
         lower, upper = _widened(lower, middle, upper, _catch_error(survey, infected, method))
         upper = np.where(method.side == "lower", np.inf, upper)
     return {
@@ -160,14 +164,12 @@ def _catch_error(survey: Survey, infected: Numbers, method: Method) -> ByGroup:
         scatter = np.bincount(group, each * (each - 2 * rate[group] * length)) + rate**2 * squares
         error = np.sqrt(np.maximum(scatter, 0) * number / (number - 1)) / (nights * rate)
     quantile = stdtrit(number - 1, 1 - tail_probability(method.level, method.side))
-    # With no positive, the limit is one on the infected that were caught, however the catch is spread.
-    return np.where(alone, np.nan, np.where(rate == 0, 0, quantile * error))
+    return np.where(alone, np.nan, quantile * error)
 
 
 def _widened(lower: ByGroup, middle: ByGroup, upper: ByGroup, error: ByGroup) -> tuple[ByGroup, ByGroup]:
     """The index is a product, so the two errors add in squares on the scale of its logarithm."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        down, up = (np.exp(np.hypot(np.log(limit / middle), error)) for limit in (lower, upper))
-        return np.where(middle > 0, middle / down, 0 * error), np.where(
-            middle > 0, middle * up, upper + error
-        )
+        down, up = np.log(middle / lower), np.fmin(np.log(upper / middle), _ONE_POSITIVE)
+        lower = np.where(lower > 0, middle / np.exp(np.hypot(down, error)), 0 * error)
+        return lower, upper * np.exp(np.hypot(up, error) - up)

@@ -38,5 +38,5 @@ def list_outcomes(pools: Pools, *, by_cluster: bool, most: int) -> ClusterOutcom
     if (count + 1).prod(1).sum() > most:
         return None
     owner, positive = mixed_radix(count)
-    listed = Pools._of_mean_sizes(np.maximum(size[owner], 1), count[owner], positive, cluster=0)
+    listed = Pools._of_mean_sizes(np.maximum(size[owner], 1), count[owner], positive, np.zeros((), int))
     return ClusterOutcomes(listed, owner, design.ravel(), cluster, slot)
