@@ -3,7 +3,7 @@
 # ruff: noqa: B008  (the default options are frozen)
 
 import dataclasses
-from typing import Annotated, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Annotated, Literal, Unpack
 
 from cyclopts import Group, Parameter
 
@@ -11,6 +11,11 @@ from jaxpool.cli.output import OUTPUT, Output
 from jaxpool.cli.reading import METHOD, Files, with_flags
 from jaxpool.errors import InputError
 from jaxpool.tables.options import RowOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxpool.regression.fitted.result import RegressionFit
 
 _METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
 
@@ -70,6 +75,7 @@ def regress(
     _check(show, predict, interval, bayes, seed)
     from jaxpool.inference.request import tail_probability
     from jaxpool.regression import analysis
+    from jaxpool.regression.fitted.result import RegressionFit
 
     tail_probability(level, "two-sided")
     fit = analysis.regress(
@@ -86,22 +92,34 @@ def regress(
         **vars(rows),
         **reading,
     )
-    options = {"level": level} | ({} if interval is None else {"interval": interval})
-    out.write(_table(fit, show, options) if predict is None else _predictions(fit, predict, options))
+    if predict is not None:
+        if isinstance(fit, RegressionFit):
+            found = fit.predict(predict, interval=interval or "wald", level=level)
+        else:
+            found = fit.predict(predict, level=level)
+        out.write(_beside_covariates(found, predict, fit._encoding.formula.columns))
+    elif isinstance(fit, RegressionFit):
+        out.write(_table(fit, show, interval or "wald", level))
+    else:
+        out.write(fit.summary(level=level).reset_index())
 
 
-def _check(show: Any, predict: Any, interval: Any, bayes: bool, seed: Any) -> None:
+def _check(
+    show: str | None, predict: str | None, interval: str | None, bayes: bool, seed: int | None
+) -> None:
     if show is not None and predict is not None:
         raise InputError("Give --show or --predict, not both.")
     if bayes and (interval is not None or show not in (None, "coefficients")):
         raise InputError(
             "--bayes gives coefficients or predictions with credible limits. Leave out --interval and --show."
         )
+    if predict == "-":
+        raise InputError("--predict must be a file, not standard input.")
     if bayes and seed is None:
         raise InputError("--bayes draws random numbers, so give --seed, such as --seed 0.")
 
 
-def _table(fit: Any, show: str | None, options: dict[str, Any]) -> Any:
+def _table(fit: "RegressionFit", show: str | None, interval: str, level: float) -> "pd.DataFrame":
     import pandas as pd
 
     if show == "fit":
@@ -113,19 +131,15 @@ def _table(fit: Any, show: str | None, options: dict[str, Any]) -> Any:
         return fit.residuals().reset_index(allow_duplicates=True)
     if show in ("tests", "wald-tests"):
         return fit.test(method="wald" if show == "wald-tests" else "likelihood-ratio").reset_index()
-    return fit.summary(**options).reset_index()
+    return fit.summary(interval=interval, level=level).reset_index()
 
 
-def _predictions(fit: Any, path: str, options: dict[str, Any]) -> Any:
-    """Beside the covariates that they are for."""
+def _beside_covariates(found: "pd.DataFrame", path: str, names: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
     from jaxpool.files.sources import read_table
     from jaxpool.files.table import text_of
 
-    if path == "-":
-        raise InputError("--predict must be a file, not standard input.")
-    found, names = fit.predict(path, **options), fit._encoding.formula.columns
     table = read_table(path, names)
     columns = {name: table.column(name, "--predict").as_labels() for name in names}
     shown = {name: x.spread(list(map(text_of, x.cells)), object) for name, x in columns.items()}

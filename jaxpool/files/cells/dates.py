@@ -113,6 +113,10 @@ def _check_half_converted(table: Table, column: Column, chosen: Mask) -> None:
         table.refuse(column.spread([bool(form) for form in forms], bool) & chosen, column, rule)
 
 
+def is_day(cell: object, order: str) -> bool:
+    return _period(cell, order, "day") is not None
+
+
 def _period(cell: object, order: str, period: str) -> str | None:
     try:
         day = _date(cell, order, period)

@@ -1,12 +1,12 @@
 """Intervals that invert an exact test, and their binomial relatives."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax.lax import stop_gradient
+from jaxtyping import Float
 
 from jaxpool.core.arrays import Array
 from jaxpool.core.batching import map_datasets
@@ -14,15 +14,14 @@ from jaxpool.core.logs import Risk, log_choose
 from jaxpool.core.roots import find_root
 from jaxpool.core.trees import round_up
 from jaxpool.errors import InputError
+from jaxpool.inference.exact.inversion import SIGNS, invert
 from jaxpool.inference.exact.tails import Count, CountBinder, CountProblem
 from jaxpool.inference.maximum import Maximum, find_maximum
 from jaxpool.inference.request import Answer, Request, require_independent, require_one_kind, require_pools
-from jaxpool.inference.status import unless_failed
 from jaxpool.models.independent import Independent, IndependentProblem
 from jaxpool.protocols.pools.data import Pools
 
 _MOST_OUTCOMES = 2**16
-_SIGNS = np.array([-1.0, 1.0])
 
 
 def _checked(request: Request) -> tuple[CountBinder, Pools]:
@@ -31,21 +30,8 @@ def _checked(request: Request) -> tuple[CountBinder, Pools]:
     return CountBinder.of(request.method, pools, request.model.assay, "profile"), pools
 
 
-def _invert(bound: CountProblem, found: Maximum, excess: Callable[[Array, Array], Array]) -> Answer:
-    """Limits where `excess(prevalence, sign)`, which rises in the direction `sign`, reaches 0."""
-    box = bound.problem.box()
-    least, most = (limit[0] for limit in box.limits())
-
-    def limit(sign: Float[Array, ""]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        inside, outside = jnp.where(sign > 0, least, most), jnp.where(sign > 0, most, least)
-        guess = jnp.clip(found.best.point.x[0] + sign / jnp.sqrt(1 + bound.observed()), least + 2, most - 4)
-        root = find_root(lambda x: excess(box.decode(x[None]), sign), inside, outside, guess)
-        # If every prevalence is rejected, the results contradict the assay's stated accuracy.
-        return jnp.where(abs(root.x - inside) < 1e-10, np.nan, box.snap(root.x[None])[0]), root.converged
-
-    limits, converged = jax.lax.map(limit, _SIGNS)
-    limits = jnp.where(bound.problem.empty(), np.array([0.0, 1.0]), limits)
-    return Answer(found.vector, limits, unless_failed(found.status, converged.all()))
+def _estimate(bound: CountProblem) -> Maximum:
+    return find_maximum(stop_gradient(bound).problem)
 
 
 def count_interval(request: Request) -> Answer:
@@ -55,12 +41,14 @@ def count_interval(request: Request) -> Answer:
 
 
 def _count_interval(bound: CountProblem, settings: Float[Array, "2"]) -> Answer:
-    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
-        return jnp.log(settings[0]) - bound.at(prevalence).tails(bound.observed(), bound.most).beyond(
-            -sign, settings[1]
-        )
+    return invert(bound, _estimate(bound), _count_excess, settings)
 
-    return _invert(bound, find_maximum(bound.problem), excess)
+
+def _count_excess(
+    bound: CountProblem, settings: Float[Array, "2"], prevalence: Float[Array, "1"], sign: Float[Array, ""]
+) -> Float[Array, ""]:
+    tails = bound.at(prevalence).tails(bound.observed(), bound.most)
+    return jnp.log(settings[0]) - tails.beyond(-sign, settings[1])
 
 
 def hepworth(request: Request) -> Answer:
@@ -93,7 +81,7 @@ def hepworth(request: Request) -> Answer:
 
 
 def _hepworth(bound: CountProblem, tail: Float[Array, "1"], *, outcomes: int) -> Answer:
-    tally, found = bound.tally, find_maximum(bound.problem)
+    tally, found = stop_gradient(bound.tally), _estimate(bound)
     count = tally.count
     code, radix = np.arange(outcomes)[:, None], count.astype(int) + 1
     positive = (code // (jnp.cumprod(radix, axis=1) // radix) % radix) * 1.0
@@ -103,27 +91,35 @@ def _hepworth(bound: CountProblem, tail: Float[Array, "1"], *, outcomes: int) ->
         return find_maximum(IndependentProblem(dataclasses.replace(tally, positive=positive[None]))).vector[0]
 
     estimates = jax.lax.map(estimate, positive, batch_size=256)
-    every = dataclasses.replace(tally, positive=positive, count=jnp.broadcast_to(count, positive.shape))
+    gaps = (estimates - found.vector[0]) / (found.vector[0] + 1e-300)
+    return invert(bound, found, _ordered_excess, (positive, log_ways, gaps, tail[0]), monotone=False)
 
-    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
-        as_extreme = sign * (estimates - found.vector[0]) <= 1e-9 * found.vector[0]
-        logs = every.log_probabilities(Risk.at(prevalence))[0] + log_ways
-        return jnp.log(tail[0]) - jax.nn.logsumexp(logs, where=as_extreme)
 
-    return _invert(bound, found, excess)
+def _ordered_excess(
+    bound: CountProblem,
+    inputs: tuple[Array, Array, Array, Array],
+    prevalence: Float[Array, "1"],
+    sign: Float[Array, ""],
+) -> Float[Array, ""]:
+    positive, log_ways, gaps, tail = inputs
+    count = jnp.broadcast_to(bound.tally.count, positive.shape)
+    every = dataclasses.replace(bound.tally, positive=positive, count=count)
+    logs = every.log_probabilities(Risk.at(prevalence))[0] + log_ways
+    return jnp.log(tail) - jax.nn.logsumexp(logs, where=sign * gaps <= 1e-9)
 
 
 def _from_pool_scale(bound: CountProblem, logits: Float[Array, "2"]) -> Answer:
     """Limits on the prevalence from limits on the log-odds of a positive test."""
+    return invert(bound, _estimate(bound), _logit_excess, logits)
 
-    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
-        count = bound.at(prevalence)
-        target = logits[(sign > 0).astype(int)]
-        return jnp.where(
-            sign * target == np.inf, -1, sign * (count.log_positive[0] - count.log_negative[0] - target)
-        )
 
-    return _invert(bound, find_maximum(bound.problem), excess)
+def _logit_excess(
+    bound: CountProblem, logits: Float[Array, "2"], prevalence: Float[Array, "1"], sign: Float[Array, ""]
+) -> Float[Array, ""]:
+    count, target = bound.at(prevalence), logits[(sign > 0).astype(int)]
+    return jnp.where(
+        sign * target == np.inf, -1, sign * (count.log_positive[0] - count.log_negative[0] - target)
+    )
 
 
 def agresti_coull(request: Request) -> Answer:
@@ -135,7 +131,7 @@ def agresti_coull(request: Request) -> Answer:
 def _agresti_coull(bound: CountProblem, z: Float[Array, "1"]) -> Answer:
     trials = bound.tally.count.sum() + z[0] ** 2
     centre = (bound.observed() + z[0] ** 2 / 2) / trials
-    limits = centre + _SIGNS * z[0] * jnp.sqrt(centre * (1 - centre) / trials)
+    limits = centre + SIGNS * z[0] * jnp.sqrt(centre * (1 - centre) / trials)
     return _from_pool_scale(bound, jax.scipy.special.logit(jnp.clip(limits, 0, 1)))
 
 
@@ -148,7 +144,7 @@ def blaker(request: Request) -> Answer:
 
 
 def _blaker(bound: CountProblem, tail: Float[Array, "1"]) -> Answer:
-    total, most = bound.tally.count.sum(), bound.most
+    total, most = stop_gradient(bound.tally.count.sum()), bound.most
 
     def binomial(logit: Float[Array, ""]) -> Count:
         return Count(jax.nn.log_sigmoid(logit)[None], jax.nn.log_sigmoid(-logit)[None], total[None])
@@ -171,7 +167,5 @@ def _blaker(bound: CountProblem, tail: Float[Array, "1"]) -> Answer:
 
         return jnp.where(observed == 0, -np.inf, find_root(excess, start, centre + 2, (start + centre) / 2).x)
 
-    observed = bound.observed()
-    return _from_pool_scale(
-        bound, -_SIGNS * jax.lax.map(lower_limit, jnp.stack([observed, total - observed]))
-    )
+    observed = stop_gradient(bound.observed())
+    return _from_pool_scale(bound, -SIGNS * jax.lax.map(lower_limit, jnp.stack([observed, total - observed])))

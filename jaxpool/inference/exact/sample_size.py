@@ -11,6 +11,7 @@ from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.testing import rejection_chances, tail_levels
 from jaxpool.protocols.pools.data import Pools
@@ -52,6 +53,11 @@ def exact_sample_size(
     The default is for a decision by the p-value, as surveys make it. `exact_power` gives that power with
     `randomized=False`.
     """
+    if is_traced(size, null, prevalence, power, alpha, assay):
+        raise InputError(
+            "exact_sample_size searches whole numbers on the host, so it cannot be used under jit, vmap or "
+            "grad. exact_power can."
+        )
     sizes = checks.counts("size", size, smallest=1).ravel()
     null, prevalence = (
         checks.number(n, x, strict=False) for n, x in (("null", null), ("prevalence", prevalence))

@@ -17,6 +17,7 @@ from jaxpool.assay import Assay
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk, safe_log, with_value
 from jaxpool.core.roots import find_root
+from jaxpool.core.solutions import follow
 from jaxpool.core.trees import pytree, round_up, static
 from jaxpool.inference.request import require_fixed_design, require_pools
 from jaxpool.models.independent import Independent, IndependentProblem
@@ -106,6 +107,15 @@ class Count(NamedTuple):
         self, level: Float[Array, ""], sign: Float[AnyArray, "*side"] | float, most: int
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The count that ends a tail of probability `level`, and the share of it that the tail takes."""
+        fixed, fixed_level = stop_gradient((self, level))
+        count, share = fixed._search(fixed_level, sign, most)
+        return count, follow(
+            _share_equation, (self, level, jnp.asarray(sign), count, share, _Most(most)), share
+        )
+
+    def _search(
+        self, level: Float[Array, ""], sign: Float[AnyArray, ""] | float, most: int
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         mean, variance, third, _ = self.cumulants()
         z, total = -jax.scipy.special.ndtri(jnp.maximum(level, 1e-300)), self.pools.sum()
         guess = jnp.nan_to_num(mean + sign * z * jnp.sqrt(variance) + third / variance * (z**2 - 1) / 6)
@@ -134,14 +144,26 @@ class Count(NamedTuple):
 
 
 @pytree
+class _Most:
+    pools: int = static()
+
+
+def _share_equation(inputs: tuple[Count, Array, Array, Array, Array, _Most], share: Array) -> Array:
+    """The share keeps the tail's probability at the level, unless it has been clipped."""
+    distribution, level, sign, count, found, most = inputs
+    tails = distribution.tails(count, most.pools)
+    size = jnp.exp(tails.beyond(sign, 0.0)) + share * jnp.exp(tails.equal)
+    return jnp.where((found > 0) & (found < 1), size - level, share)
+
+
+@pytree
 class CountProblem:
-    problem: IndependentProblem
+    tally: PoolTally
     most: int = static()
 
     @property
-    def tally(self) -> PoolTally:
-        assert isinstance(self.problem.tally, PoolTally)
-        return self.problem.tally
+    def problem(self) -> IndependentProblem:
+        return IndependentProblem(self.tally)
 
     @property
     def cost(self) -> int:
@@ -168,7 +190,7 @@ class CountBinder:
         return cls(model.assay, round_up(pools.count.sum(-1).max(initial=1), 64))
 
     def __call__(self, pools: Pools) -> CountProblem:
-        return CountProblem(IndependentProblem(pools._tally(self.assay, by_cluster=False)), self.most)
+        return CountProblem(pools._tally(self.assay, by_cluster=False), self.most)
 
 
 def off_bounds(prevalence: Float[Array, "1"]) -> Float[Array, "1"]:

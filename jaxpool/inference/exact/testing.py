@@ -88,8 +88,8 @@ def exact_test(
     p_value, observed, critical, weight = map_datasets(
         _test, bind, pools, null, levels, np.array([0.5 if checks.flag("mid_p", mid_p) else 1.0])
     )
-    region = (x[..., side][()] for side in (0, 1) for x in (critical, weight))
-    return ExactTest(p_value, observed, *region, alternative, bool(mid_p))  # type: ignore[call-arg]
+    lower, upper = ((critical[..., side][()], weight[..., side][()]) for side in (0, 1))
+    return ExactTest(p_value, observed, *lower, *upper, alternative, bool(mid_p))
 
 
 @in_float64
@@ -128,8 +128,8 @@ def rejection_chances(
 def _region(
     bound: CountProblem, null: Float[Array, "1"], levels: Float[Array, "2"]
 ) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
-    count = jax.lax.stop_gradient(bound.at(off_bounds(null)))
-    return jax.lax.map(lambda side: count.critical(*side, bound.most), (levels, _SIGNS))  # type: ignore[call-arg]
+    count = bound.at(off_bounds(null))
+    return jax.lax.map(lambda side: count.critical(side[0], side[1], bound.most), (levels, _SIGNS))
 
 
 def _test(

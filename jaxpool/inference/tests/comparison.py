@@ -1,14 +1,16 @@
 """The difference and the ratio of two prevalences."""
 
 import math
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import OutcomeBinder
 from jaxpool.inference.display import Displayed, Report, status_notes
@@ -16,8 +18,9 @@ from jaxpool.inference.fitting import fit_vectors
 from jaxpool.inference.intervals.likelihood import standard_error
 from jaxpool.inference.intervals.methods import close_side, describe_side
 from jaxpool.inference.request import ALTERNATIVE_OF, normal_quantile, require_independent, tail_probability
-from jaxpool.inference.status import Status, unless_failed
-from jaxpool.inference.tests.contrast import PairProblem, invert
+from jaxpool.inference.status import unless_failed
+from jaxpool.inference.tests.contrast import PairProblem
+from jaxpool.inference.tests.inversion import invert
 from jaxpool.inference.tests.likelihood_tests import normal_p_value
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
@@ -39,12 +42,12 @@ class Comparison(Displayed):
         status: The worse `Status` code of the two fits.
     """
 
-    estimate: Values
-    lower: Values
-    upper: Values
-    p_value: Values
-    statistic: Values
-    status: Values
+    estimate: Float[AnyArray, "*batch"]
+    lower: Float[AnyArray, "*batch"]
+    upper: Float[AnyArray, "*batch"]
+    p_value: Float[AnyArray, "*batch"]
+    statistic: Float[AnyArray, "*batch"]
+    status: Int[AnyArray, "*batch"]
     contrast: str = static()
     method: str = static()
     level: float = static()
@@ -66,9 +69,12 @@ def compare(
     method: str = "profile",
     level: float = 0.95,
     side: str = "two-sided",
-    null: Any = None,
+    null: ArrayLike | None = None,
 ) -> Comparison:
     """Compare the prevalences of two independent samples. Each has its own other parameters.
+
+    The interval encloses every value that the test accepts. With an imperfect assay those can lie in several
+    stretches, so a value inside the interval may still have a small p-value.
 
     Args:
         model: The model of both samples.
@@ -94,7 +100,7 @@ def compare(
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate = a / b if ratio else a - b
     lower, upper, status = close_side(xp.broadcast_to(limits, (*shape, 2)), status, side, least, most)
-    statistic = xp.where(status == Status.NOT_CONVERGED, np.nan, statistic)[()]
+    statistic = xp.where(xp.isnan(lower), np.nan, statistic)[()]
     p_value, estimate = normal_p_value(statistic, ALTERNATIVE_OF[side]), xp.broadcast_to(estimate, shape)[()]
     return Comparison(
         estimate, lower, upper, p_value, statistic, status, contrast, method, float(level), side
@@ -114,7 +120,7 @@ class _Pair:
     def _width(self) -> int:
         return self.first._width + self.second._width
 
-    def _take(self, index: Values) -> "_Pair":
+    def _take(self, index: Int[HostArray, "..."]) -> "_Pair":
         def take(data: Data) -> Data:
             positions = np.arange(math.prod(data.batch_shape)).reshape(data.batch_shape)
             return data._take(np.broadcast_to(positions, self.batch_shape).ravel()[index])
@@ -122,7 +128,14 @@ class _Pair:
         return _Pair(take(self.first), take(self.second))
 
 
-def _wald(model: Model, pair: _Pair, method: str, ratio: bool, z: Values, null: Values) -> tuple[Values, ...]:
+def _wald(
+    model: Model,
+    pair: _Pair,
+    method: str,
+    ratio: bool,
+    z: Float[HostArray, "1"],
+    null: Float[AnyArray, "..."],
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray, AnyArray]:
     index, kind = model._parameters.index("prevalence"), "observed" if method == "wald" else "expected"
     (a, error_a, status_a), (b, error_b, status_b) = (
         standard_error(model, data, index, kind, "Use 'wald'.") for data in (pair.first, pair.second)
@@ -142,10 +155,14 @@ def _wald(model: Model, pair: _Pair, method: str, ratio: bool, z: Values, null: 
 
 
 def _inverted(
-    model: Model, pair: _Pair, method: str, ratio: bool, z: Values, null: Values
-) -> tuple[Values, ...]:
-    if method != "profile":
-        require_independent(method, model, "profile")
+    model: Model,
+    pair: _Pair,
+    method: str,
+    ratio: bool,
+    z: Float[HostArray, "1"],
+    null: Float[AnyArray, "..."],
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray, AnyArray]:
+    outcomes = None if method == "profile" else OutcomeBinder(require_independent(method, model, "profile"))
     index = model._parameters.index("prevalence")
     (a, _, top_a, status_a), (b, _, top_b, status_b) = (
         fit_vectors(model, x) for x in (pair.first, pair.second)
@@ -156,21 +173,20 @@ def _inverted(
         (top_a + top_b)[..., None],
         null[..., None],
         z,
+        np.array([float(method == "skew-score")]),  # as a number, so that two methods share a compilation
     )
-    bind = _PairBinder(model, method != "profile")
-    limits, statistic, converged = map_datasets(
-        invert, bind.bind, pair, *vectors, index=index, ratio=ratio, method=method
-    )
+    bind = _PairBinder(model, outcomes)
+    limits, statistic, converged = map_datasets(invert, bind.bind, pair, *vectors, index=index, ratio=ratio)
     status = unless_failed(namespace(status_a, status_b).maximum(status_a, status_b), converged)
     return a[..., index], b[..., index], limits, statistic, status
 
 
 @pytree
 class _PairBinder:
-    model: Any
-    outcomes: bool = static()
+    model: Model
+    outcomes: OutcomeBinder | None  # for the score methods
 
     def bind(self, pair: _Pair) -> PairProblem:
         samples = (pair.first, pair.second)
-        outcomes = tuple(map(OutcomeBinder(self.model), samples)) if self.outcomes else ()
+        outcomes = () if self.outcomes is None else tuple(map(self.outcomes, samples))
         return PairProblem(tuple(map(self.model._bind, samples)), outcomes)

@@ -11,6 +11,7 @@ from jaxpool.bayes.engines import diagnostics
 from jaxpool.core.arrays import Array, HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.messages import listed, notify, quoted
+from jaxpool.files.sources import Source
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
@@ -50,7 +51,7 @@ class RegressionPosterior(Displayed):
         ]
         return pd.DataFrame(rows, self.samples.columns, ["estimate", "lower", "upper", "sd", "r_hat", "ess"])
 
-    def predict(self, source: object, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, source: Source, *, level: float = 0.95) -> pd.DataFrame:
         """Posterior medians and credible limits, in the columns of `RegressionFit.predict`."""
         rows, index = prediction.new_rows(self._encoding, source)
         distinct, which = np.unique(rows, axis=0, return_inverse=True)

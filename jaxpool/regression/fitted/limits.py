@@ -1,27 +1,31 @@
 """Confidence limits for combinations of the coefficients, and for the spread between clusters."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxpool.core.arrays import Array, HostArray
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.precision import in_float64
 from jaxpool.files.messages import notify
-from jaxpool.inference.intervals.methods import interval
 from jaxpool.inference.request import normal_quantile, tail_probability
-from jaxpool.inference.status import Status
 from jaxpool.regression.fitted.solution import Solution
 from jaxpool.regression.formulas.basis import starting_with
-from jaxpool.regression.likelihood import links
+from jaxpool.regression.likelihood import averaging, profile
 
 METHODS = ("wald", "profile")
-_DOUBLINGS = 8
+_SOLVING = 40  # a Newton step's eigenvalues cost as much as this many rows for each coefficient
+_UNASKED = 5e9  # the work, a few seconds' worth, that is spent on profile limits which were not asked for
 
 
 def quantile(level: float) -> float:
     return float(normal_quantile(tail_probability(level, "two-sided"))[0])
 
 
-def linear_limits(solution: Solution, rows: np.ndarray, method: str, level: float) -> tuple[np.ndarray, ...]:
+def linear_limits(
+    solution: Solution, rows: Float[HostArray, "row coefficient"], method: str, level: float
+) -> tuple[Float[HostArray, "row"], Float[HostArray, "row"], Float[HostArray, "row"], Bool[HostArray, "row"]]:
     """The estimates, lower and upper limits, and where these are from the profile.
 
     An infinite estimate has no Wald limits, so it always gets the profile's.
@@ -29,66 +33,93 @@ def linear_limits(solution: Solution, rows: np.ndarray, method: str, level: floa
     estimate, error = solution.combine(rows)
     limits = estimate[:, None] + quantile(level) * error[:, None] * np.array([[-1, 1]])
     profiled = (np.isnan(error) | (method == "profile")) & solution.sound & rows.any(1)
-    distinct, which = np.unique(rows[profiled], axis=0, return_inverse=True)
-    found = np.reshape([_profile(solution, row, level) for row in distinct], (-1, 2))
-    if np.isnan(found).any():
-        notify("The search for some profile limits failed, so they are missing.")
-    limits[profiled] = found[which.ravel()]
+    chosen = rows[profiled]
+    if method != "profile" and _too_slow(solution, chosen[np.isinf(estimate[profiled])]):
+        ends = np.array([[-np.inf, np.inf]])
+        known = (estimate[profiled, None] == ends) | np.isnan(estimate[profiled, None])
+        limits[profiled] = np.where(known, ends, np.nan)
+    else:
+        limits[profiled] = _each_distinct(_linear, solution, chosen, estimate[profiled], level)
     return estimate, limits[:, 0], limits[:, 1], profiled
 
 
-def _profile(solution: Solution, row: np.ndarray, level: float) -> np.ndarray:
-    """The combination is made the first coefficient, so that all share one compilation."""
-    specification, direction = solution.specification, row @ solution.transform
-    covariates, length = solution.whitened @ starting_with(direction), np.linalg.norm(direction)
-    if solution.separation is None:
-        model = specification.model(covariates)
-        found = interval(model, specification.records.data, parameter="coefficients[0]", level=level)
-        limits = np.array([found.lower, found.upper])
-        estimate, error = (x[0] / length for x in solution.combine(row[None]))
-        if (
-            found.status <= Status.BOUNDARY
-            and abs(found.estimate - estimate) < 1e-3 * error
-            and abs(limits).max() < 1e3
-        ):
-            return limits * length
-    return _by_refitting(solution, covariates, solution.combine(row[None])[0][0] / length, level) * length
+def average_limits(
+    solution: Solution, rows: Float[HostArray, "row coefficient"], level: float
+) -> Float[HostArray, "row 2"]:
+    """Profile limits for the prevalence averaged over a random intercept."""
+    return _each_distinct(_average, solution, rows, solution.combine(rows)[0], level)
 
 
-def _by_refitting(solution: Solution, covariates: np.ndarray, estimate: float, level: float) -> np.ndarray:
-    """For a profile that levels off on one side, where Newton's method has no slope to follow."""
-    specification, own = solution.specification, covariates[:, 0]
-    floor, step = solution.log_likelihood - quantile(level) ** 2 / 2, 1 / abs(own).max()
+def _too_slow(solution: Solution, rows: Float[HostArray, "row coefficient"]) -> bool:
+    specification, number = solution.specification, len(np.unique(rows, axis=0))
+    nodes = specification.points if specification.clustering else 1
+    work = number * solution.size**2 * (_SOLVING * solution.size + nodes * len(solution.whitened))
+    if number > 1 and work > _UNASKED:
+        notify(
+            f"{number:,} estimates are infinite, and their finite limits would take long to find, so "
+            "those are missing. Give --interval profile to have them, or merge levels."
+        )
+    return number > 1 and work > _UNASKED
 
-    @functools.cache
-    def excess(value: float) -> float:
-        return floor - specification.highest(covariates[:, 1:], value * own)
 
-    if np.isfinite(estimate):
-        return np.array([_crossing(excess, estimate, sign * step / 2) for sign in (-1, 1)])
-    if np.isnan(estimate):
+def _each_distinct(
+    search: Callable[[Solution, HostArray, HostArray, float], HostArray],
+    solution: Solution,
+    rows: Float[HostArray, "row coefficient"],
+    estimate: Float[HostArray, "row"],
+    level: float,
+) -> Float[HostArray, "row 2"]:
+    _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    # The side on which an estimate runs off, or might, needs no search.
+    wanted = np.column_stack([estimate > -np.inf, estimate < np.inf]) * 1.0
+    found = np.reshape([search(solution, rows[i], wanted[i], level) for i in first], (-1, 2))
+    if np.isnan(found).any():
+        notify("The search for some profile limits failed, so they are missing.")
+    return found[which.ravel()]
+
+
+def _linear(
+    solution: Solution, row: Float[HostArray, "coefficient"], wanted: Float[HostArray, "2"], level: float
+) -> Float[HostArray, "2"]:
+    if not wanted.any():
         return np.array([-np.inf, np.inf])
-    records = specification.records
-    usual = links.predictor(specification.link, np.array(0.5 / records.by_test(np.ones(len(own))).mean()))
-    start, outward = float(usual * own.mean()), -np.sign(estimate)
-    limit = _crossing(excess, start, outward * step * (1 if excess(start) < 0 else -1))
-    return np.array([estimate, limit] if estimate < 0 else [limit, estimate])
+    rotation, length = _first(solution, row)
+    return length * _search(profile.parameter_limits, solution, rotation, level, wanted, index=0)
 
 
-def _crossing(excess: Callable[[float], float], start: float, step: float) -> float:
-    from scipy.optimize import brentq
+def _average(
+    solution: Solution, row: Float[HostArray, "coefficient"], wanted: Float[HostArray, "2"], level: float
+) -> Float[HostArray, "2"]:
+    if not wanted.any():
+        return np.array([0.0, 1.0])
+    rotation, length = _first(solution, row)
+    return _search(averaging.average_limits, solution, rotation, level, wanted, np.array([length]))
 
-    near = start
-    for far in start + step * 2.0 ** np.arange(_DOUBLINGS):
-        if np.isnan(excess(near) + excess(far)):
-            return np.nan
-        if (excess(near) < 0) != (excess(far) < 0):
-            try:
-                return brentq(excess, near, far, xtol=1e-7 * abs(step))
-            except ValueError:  # a refit failed
-                return np.nan
-        near = far
-    return np.sign(step) * np.inf if excess(start) < 0 else np.nan
+
+def _first(
+    solution: Solution, row: Float[HostArray, "coefficient"]
+) -> tuple[Float[HostArray, "coefficient coefficient"], float]:
+    """Makes the combination a multiple of the first coefficient, so that all share one compilation."""
+    direction = row @ solution.transform
+    return starting_with(direction), float(np.linalg.norm(direction))
+
+
+@in_float64
+def _search(
+    kernel: Callable[..., Array],
+    solution: Solution,
+    rotation: Float[HostArray, "coefficient coefficient"],
+    level: float,
+    *vectors: HostArray,
+    **options: int,
+) -> Float[HostArray, "2"]:
+    specification, k = solution.specification, solution.size
+    model, vector = specification.model(solution.whitened @ rotation), solution.vector.copy()
+    vector[:k] = vector[:k] @ rotation
+    known = vector, np.array([solution.log_likelihood]), np.array([quantile(level)])
+    return np.asarray(
+        map_datasets(kernel, model._bind, specification.records.data, *known, *vectors, **options)
+    )
 
 
 def spread_error(solution: Solution) -> float:
@@ -108,8 +139,10 @@ def spread_limits(solution: Solution, method: str, level: float) -> tuple[float,
         return odds[0] / (1 + beta * odds[0]), odds[1] / (1 + beta * odds[1]), False
     if solution.separation is not None and solution.separation.sign.all():
         return 0.0, 1.0 if specification.clustering == "beta" else np.inf, True
-    model, name = specification.model(solution.whitened), str(specification.spread_name)
-    found = interval(model, specification.records.data, parameter=name, level=level)
-    if np.isnan(found.lower):
-        notify(f"The search for the profile limits of {name} failed, so they are missing.")
-    return float(found.lower), float(found.upper), True
+    k = solution.size
+    lower, upper = _search(profile.parameter_limits, solution, np.eye(k), level, np.ones(2), index=k)
+    if np.isnan(lower):
+        notify(
+            f"The search for the profile limits of {specification.spread_name} failed, so they are missing."
+        )
+    return float(lower), float(upper), True

@@ -1,15 +1,17 @@
 """Prevalence in new rows: in a typical cluster, and averaged over clusters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
-from jaxpool.files.sources import read_table
-from jaxpool.regression.fitted.limits import linear_limits, quantile
+from jaxpool.files.messages import notify
+from jaxpool.files.sources import Source, read_table
+from jaxpool.regression.fitted.limits import average_limits, linear_limits, quantile, spread_limits
 from jaxpool.regression.fitted.solution import Solution
 from jaxpool.regression.formulas.covariates import Encoding
 from jaxpool.regression.likelihood import links
@@ -17,7 +19,9 @@ from jaxpool.regression.likelihood import links
 Curve = Callable[[np.ndarray, float], np.ndarray]
 
 
-def over_intercepts(function: Callable[[Any], np.ndarray], sd: Any) -> np.ndarray:
+def over_intercepts(
+    function: Callable[[HostArray], HostArray], sd: Float[HostArray, "draw 1"] | float
+) -> Float[HostArray, "*shape"]:
     """The mean of `function(intercept)`. The integrand is smooth, so evenly spaced nodes converge fast."""
     largest = min(float(np.max(sd)), 50)
     reach = 8 + min(largest, 8)
@@ -28,16 +32,20 @@ def over_intercepts(function: Callable[[Any], np.ndarray], sd: Any) -> np.ndarra
     )
 
 
-def prevalence(link: str, eta: np.ndarray) -> np.ndarray:
+def prevalence(link: str, eta: Float[HostArray, "*shape"]) -> Float[HostArray, "*shape"]:
     """Exactly 0 and 1 at infinite values."""
     return np.where(np.isinf(eta), eta > 0, links.probability(link, np.clip(eta, -1e6, 1e6)))
 
 
-def average(link: str, eta: np.ndarray, sd: Any) -> np.ndarray:
+def average(
+    link: str, eta: Float[HostArray, "*shape"], sd: Float[HostArray, "draw 1"] | float
+) -> Float[HostArray, "*shape"]:
     return np.minimum(over_intercepts(lambda shift: prevalence(link, eta + shift), sd), 1)
 
 
-def _beta_median(link: str, eta: np.ndarray, correlation: float) -> np.ndarray:
+def _beta_median(
+    link: str, eta: Float[HostArray, "*shape"], correlation: float
+) -> Float[HostArray, "*shape"]:
     mean = prevalence(link, eta)
     if correlation < 1e-12:
         return mean
@@ -47,22 +55,25 @@ def _beta_median(link: str, eta: np.ndarray, correlation: float) -> np.ndarray:
     )
 
 
-def new_rows(encoding: Encoding, source: Any) -> tuple[np.ndarray, pd.Index]:
+def new_rows(encoding: Encoding, source: Source) -> tuple[Float[HostArray, "row coefficient"], pd.Index]:
     """The covariates, and an index for the answers."""
     if isinstance(source, dict):
         source = (
-            {name: [x] for name, x in source.items()} if all(map(np.isscalar, source.values())) else source
+            {name: [x] for name, x in source.items()}
+            if all(map(pd.api.types.is_scalar, source.values()))
+            else source
         )
     if not encoding.formula.columns and isinstance(source, pd.DataFrame):
         return np.ones((len(source), 1)), source.index
     table = read_table(source, encoding.formula.columns, every=not encoding.formula.columns)
     if not len(table):
         raise InputError("There are no rows to predict.")
-    whole = isinstance(source, pd.DataFrame) and len(source) == len(table)
-    return encoding.apply(table), source.index if whole else pd.Index(table.places, name=table.unit)
+    if isinstance(source, pd.DataFrame) and len(source) == len(table):
+        return encoding.apply(table), source.index
+    return encoding.apply(table), pd.Index(table.places, name=table.unit)
 
 
-def labelled(kinds: dict[str, Any], index: pd.Index) -> pd.DataFrame:
+def labelled(kinds: dict[str, Float[HostArray, "3 row"]], index: pd.Index) -> pd.DataFrame:
     """From the estimates and limits of each kind. The one kind of a model without clusters has no name."""
     names = ("prevalence", "lower", "upper")
     columns = {
@@ -73,24 +84,40 @@ def labelled(kinds: dict[str, Any], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index)
 
 
-def predict(solution: Solution, rows: np.ndarray, method: str, level: float) -> dict[str, Any]:
+def predict(
+    solution: Solution, rows: Float[HostArray, "row coefficient"], method: str, level: float
+) -> dict[str, Float[HostArray, "3 row"]]:
     link, clustering = solution.specification.link, solution.specification.clustering
-    if clustering and method == "profile":
-        raise InputError("With clusters, predictions have Wald limits only. Leave out the interval option.")
     eta = np.array(linear_limits(solution, rows, method, level)[:3])
     direct = prevalence(link, eta)
     if clustering is None:
         return {"": direct}
     if clustering == "normal":
         curved = _with_spread(solution, rows, eta, lambda eta, sd: average(link, eta, sd), level)
+        if method == "profile" and solution.sound:
+            searched = rows.any(1)  # a row of zeros has a fixed predictor, and leaves the sd to vary
+            curved[1:, searched] = average_limits(solution, rows[searched], level).T
+            if not searched.all():
+                ends = [
+                    average(link, np.zeros(1), min(sd, 50))
+                    for sd in spread_limits(solution, method, level)[:2]
+                ]
+                curved[1:, ~searched] = np.sort(ends, axis=0)
         return {"typical": direct, "average": curved}
+    if method == "profile":
+        notify("With beta clustering, only the average has profile limits. The typical cluster's are Wald's.")
+        eta = np.array(linear_limits(solution, rows, "wald", level)[:3])
     curved = _with_spread(solution, rows, eta, lambda eta, d: _beta_median(link, eta, d), level)
     return {"typical": curved, "average": direct}
 
 
 def _with_spread(
-    solution: Solution, rows: np.ndarray, eta: np.ndarray, curve: Curve, level: float
-) -> np.ndarray:
+    solution: Solution,
+    rows: Float[HostArray, "row coefficient"],
+    eta: Float[HostArray, "3 row"],
+    curve: Curve,
+    level: float,
+) -> Float[HostArray, "3 row"]:
     """By the delta method, carried to the linear predictor so that the limits stay within 0 and 1."""
     spread, covariance, k = solution.spread, solution.covariance, solution.size
     if not solution.sound:

@@ -24,7 +24,7 @@ def _clean(solution: Solution) -> Float[HostArray, "test"]:
     specification, spread = solution.specification, solution.spread
     records, eta = specification.records, solution.whitened @ solution.vector[: solution.size]
 
-    def log_clean(shift: float) -> Float[HostArray, "test"]:
+    def log_clean(shift: Float[HostArray, ""] | float) -> Float[HostArray, "test"]:
         return records.by_test(links.log_negative(specification.link, eta + shift))
 
     if specification.clustering != "beta" or spread < 1e-9:

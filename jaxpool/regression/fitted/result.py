@@ -12,6 +12,7 @@ from jaxpool.core import checks
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list
+from jaxpool.files.sources import Source
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.regression.fitted import limits, prediction, residuals, testing
 from jaxpool.regression.fitted.solution import Solution
@@ -135,12 +136,12 @@ class RegressionFit(Displayed):
         """
         return residuals.residuals(self._solution)
 
-    def predict(self, source: object, *, interval: str = "wald", level: float = 0.95) -> pd.DataFrame:
+    def predict(self, source: Source, *, interval: str = "wald", level: float = 0.95) -> pd.DataFrame:
         """An individual's chance of being positive, for each row of a data frame, dict or file.
 
         The columns are `prevalence`, `lower` and `upper`. With clusters they come twice: with `typical_`
         before them for the median cluster, and with `average_` for the mean over clusters. `interval` is
-        "wald" or, without clusters, "profile".
+        "wald" or "profile", which is slower, and far better for that mean when clusters are few.
         """
         method = checks.choice("interval", interval, limits.METHODS)
         rows, index = prediction.new_rows(self._encoding, source)

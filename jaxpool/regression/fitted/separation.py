@@ -1,26 +1,32 @@
 """Separation: directions in which the likelihood rises for ever, as when a region has no positives."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.files.messages import listed, plural, quoted
 from jaxpool.files.table import text_of
 from jaxpool.regression.formulas.records import Records
 from jaxpool.regression.likelihood import links
 
 _ALONG = 1e-5  # the share of a vector that must lie in the flat directions to count
-_CERTAIN = 1e-4
+_CERTAIN = _SLACK = 1e-4
+_FEW_EDGES = 4096  # up to here every pair is compared
 
 
 @dataclasses.dataclass(frozen=True)
 class Separation:
-    flat: np.ndarray  # (coefficient, direction), whitened
-    sign: np.ndarray  # of each unit: -1 if its prevalence goes to 0, 1 if to 1, and otherwise 0
-    cone: np.ndarray  # the likelihood stays at its supremum along flat @ d wherever cone @ d >= 0
+    flat: Float[HostArray, "coefficient direction"]  # whitened
+    sign: Int[HostArray, "unit"]  # of each unit: -1 if its prevalence goes to 0, 1 if to 1, and otherwise 0
+    cone: Float[
+        HostArray, "edge direction"
+    ]  # the likelihood stays at its supremum along flat @ d wherever cone @ d >= 0
 
-    def limits(self, directions: np.ndarray) -> np.ndarray:
+    def limits(self, directions: Float[HostArray, "row coefficient"]) -> Float[HostArray, "row"]:
         """For each linear combination: 0 if finite, else its infinite limit, or NaN if it could be either."""
         parts, limits = directions @ self.flat, np.zeros(len(directions))
         length = np.linalg.norm(parts, axis=1)
@@ -28,19 +34,31 @@ class Separation:
         distinct, which = np.unique(
             (parts[moved] / length[moved, None]).round(7), axis=0, return_inverse=True
         )
-        limits[moved] = np.array([self._limit(part) for part in distinct])[which.ravel()]
+        limits[moved] = self._limits(distinct)[which.ravel()]
         return limits
 
-    def _limit(self, part: np.ndarray) -> float:
-        from scipy.optimize import linprog
+    @functools.cached_property
+    def _inverse(self) -> Float[HostArray, "direction edge"] | None:
+        """If the cone's rows are independent, as the levels of a factor are."""
+        independent = np.linalg.matrix_rank(self.cone, tol=1e-5) == len(self.cone)
+        return np.linalg.pinv(self.cone) if independent else None
 
-        zeros = np.zeros(len(self.cone))
-        rises, falls = (
-            -linprog(-sign * part, A_ub=-self.cone, b_ub=zeros, bounds=(-1, 1)).fun > 1e-4 for sign in (1, -1)
-        )
-        return np.nan if rises == falls else np.inf if rises else -np.inf
+    def _limits(self, parts: Float[HostArray, "part direction"]) -> Float[HostArray, "part"]:
+        """A combination cannot fall if it is a sum of the cone's rows with weights of 0 or more (Farkas)."""
+        if self._inverse is not None:
+            weights = parts @ self._inverse
+            outside = np.linalg.norm(weights @ self.cone - parts, axis=1) > _SLACK
+            rises, falls = (outside | (sign * weights > _SLACK).any(1) for sign in (1, -1))
+        else:
+            from scipy.optimize import nnls
 
-    def describe(self, records: Records, transform: np.ndarray) -> str:
+            rises, falls = (
+                np.array([nnls(self.cone.T, -sign * part)[1] > _SLACK for part in parts], bool)
+                for sign in (1, -1)
+            )
+        return np.where(rises == falls, np.nan, np.where(rises, np.inf, -np.inf))
+
+    def describe(self, records: Records, transform: Float[HostArray, "coefficient coefficient"]) -> str:
         causes = [self._cause(records, sign) for sign in (-1, 1) if (self.sign == sign).any()]
         names = [quoted(records.encoding.names[i]) for i in np.flatnonzero(self.limits(transform) != 0)]
         return (
@@ -57,11 +75,13 @@ class Separation:
             found = "no positive pools" if sign < 0 else "only positive pools"
         else:
             found = f"{plural(positive, 'positive pool')}, which test errors or other members explain,"
-        where = _levels(records.frame, units) or records.places.locate(units)
+        where = _levels(
+            records.frame.drop(columns=list(records.encoding.dates)), units
+        ) or records.places.locate(units)
         return f"{where}: {found} out of {count:,}, so the prevalence there is estimated as {int(sign > 0)}"
 
 
-def _levels(frame: pd.DataFrame, units: np.ndarray) -> str | None:
+def _levels(frame: pd.DataFrame, units: Bool[HostArray, "unit"]) -> str | None:
     """The levels of one column that hold these units and no others."""
     if units.all():
         return "the whole table"
@@ -77,7 +97,11 @@ def _levels(frame: pd.DataFrame, units: np.ndarray) -> str | None:
 
 
 def find_separation(
-    records: Records, link: str, eta: np.ndarray, whitened: np.ndarray, flat: np.ndarray
+    records: Records,
+    link: str,
+    eta: Float[HostArray, "unit"],
+    whitened: Float[HostArray, "unit coefficient"],
+    flat: Float[HostArray, "coefficient direction"],
 ) -> Separation | None:
     """None if the `flat` directions are a ridge among finite coefficients."""
     parts = whitened @ flat
@@ -92,7 +116,15 @@ def find_separation(
     sign = np.where(moved & low, -1, np.where(moved & high, 1, 0))
     if not sign.any():
         return None
-    bound = sign != 0
     return Separation(
-        flat, sign, np.unique((parts[bound] * (sign[bound] / length[bound])[:, None]).round(7), axis=0)
+        flat, sign, _edges(parts[sign != 0] * (sign / np.maximum(length, 1e-300))[sign != 0, None])
     )
+
+
+def _edges(rows: Float[HostArray, "row direction"]) -> Float[HostArray, "edge direction"]:
+    """The distinct rows, of unit length. Rounding alone would leave some twice."""
+    rows = np.unique(rows.round(7), axis=0)
+    if len(rows) > _FEW_EDGES:
+        return rows
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows[~np.triu(unit @ unit.T > 1 - 1e-10, 1).any(0)]

@@ -106,7 +106,9 @@ def solve(specification: Specification, *, refine: bool) -> Solution:
         found = fit(model, records.data)
         finer = dataclasses.replace(specification, points=min(2 * specification.points, MOST_POINTS))
         change = _quadrature_error(finer, model, found)
-        if not (change > _ROUGH and refine and finer.points > specification.points):
+        # A rough rule's errors can also keep the climb from settling.
+        rough = change > _ROUGH or (change > _ROUGH / 1000 and found.status == Status.NOT_CONVERGED)
+        if not (rough and refine and finer.points > specification.points):
             break
         specification = finer
     if change > _ROUGH:

@@ -3,20 +3,29 @@
 import dataclasses
 import re
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import read_labels
 from jaxpool.files.cells.numbers import is_missing, read_numbers
 from jaxpool.files.messages import listed, notify, quoted
 from jaxpool.files.table import Column, Table, key_of, text_of
+from jaxpool.regression.formulas import days
 from jaxpool.regression.formulas.formula import Formula, as_input_errors
+from jaxpool.regression.formulas.width import check_terms, check_width
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
+    from formulaic.parser.types import Term
 
 _MISSING = "A covariate cannot be missing, and no row is dropped for it. Fill it in, or remove the row."
-_MOST_ELEMENTS = 2**28
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,21 +33,22 @@ class Encoding:
     """How the fit's rows were turned into covariates."""
 
     formula: Formula
-    spec: Any
+    spec: "ModelSpec"
     levels: dict[str, list[str]]  # of each column of labels
+    dates: dict[str, str | None]  # the order of day and month in each column of dates, if it is known
     decimal: str | None
     frame: pd.DataFrame  # the columns as they were read
-    matrix: np.ndarray  # the covariates
+    matrix: Float[HostArray, "row coefficient"]  # the covariates
 
     @property
     def names(self) -> list[str]:
         return list(self.spec.column_names)
 
     @property
-    def terms(self) -> dict[Any, list[int]]:
+    def terms(self) -> dict["Term", list[int]]:
         return dict(self.spec.term_indices)
 
-    def apply(self, table: Table) -> np.ndarray:
+    def apply(self, table: Table) -> Float[HostArray, "row coefficient"]:
         """The covariates of new rows."""
         from formulaic.errors import DataMismatchWarning
 
@@ -53,7 +63,7 @@ class Encoding:
                 unseen = re.sub(r"np\.\w+\((.*?)\)", r"\1", str(warning).partition("{")[2].rpartition("}")[0])
                 raise InputError(f"The new rows have a level that the fit has not seen: {unseen}.") from None
 
-    def _matrix(self, frame: pd.DataFrame) -> np.ndarray:
+    def _matrix(self, frame: pd.DataFrame) -> Float[HostArray, "row coefficient"]:
         """A term such as `x - x.mean()` looks at the other rows, so it is computed beside the fit's."""
         if not self.formula.computed:
             return self.spec.get_model_matrix(frame, context={})
@@ -68,8 +78,10 @@ class Encoding:
             )
         return new
 
-    def _known(self, table: Table, name: str) -> Any:
+    def _known(self, table: Table, name: str) -> Float[HostArray, "row"] | pd.Categorical:
         column = table.column(name, "The formula").as_labels()
+        if name in self.dates:
+            return _days(table, column, self.dates[name])
         if name not in self.levels:
             values = _numbers(table, column, self.decimal)
             table.refuse(
@@ -86,20 +98,24 @@ class Encoding:
         return pd.Categorical.from_codes(codes, self.levels[name])
 
 
-def _unseen(levels: list[Any]) -> str:
+def _unseen(levels: Sequence[object]) -> str:
     shown = listed([quoted(text_of(level)) for level in levels], 12)
     return f"That is an unseen level, which has no coefficient. The fit's levels are {shown}."
 
 
-def encode(table: Table, formula: Formula, decimal: str | None) -> Encoding:
-    values = {name: _read(table, name, decimal, name in formula.coded) for name in formula.columns}
+def encode(table: Table, formula: Formula, decimal: str | None, date_order: str | None) -> Encoding:
+    columns = {name: table.column(name, "The formula").as_labels() for name in formula.columns}
+    dated = [name for name, column in columns.items() if name in formula.uncoded and _dated(column)]
+    values = {
+        name: _days(table, column, date_order)
+        if name in dated
+        else _read(table, column, name, decimal, name in formula.coded)
+        for name, column in columns.items()
+    }
+    dates = {name: date_order or days.order_shown(columns[name]) for name in dated}
     frame = pd.DataFrame(values, index=range(len(table)))
     levels = {name: list(x.categories) for name, x in values.items() if isinstance(x, pd.Categorical)}
     for name, labels in levels.items():
-        if len(labels) * len(table) > _MOST_ELEMENTS or len(labels) == len(table) > 1000:
-            raise InputError(
-                f"Column {quoted(name)} has {len(labels):,} levels: too many for a coefficient each."
-            )
         if len(labels) == 1:
             raise InputError(f"Column {quoted(name)} has the one level {quoted(labels[0])}. Leave it out.")
     # With no context, the formula sees these columns and formulaic's functions, and none of our variables.
@@ -107,13 +123,18 @@ def encode(table: Table, formula: Formula, decimal: str | None) -> Encoding:
         from formulaic.errors import DataMismatchWarning
 
         with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            check_terms(formula, frame)
             matrix = formula.fixed.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
         if not (names := list(matrix.model_spec.column_names)):
             raise InputError("The formula has no coefficient to estimate.")
-        return Encoding(formula, matrix.model_spec, levels, decimal, frame, _finite(table, matrix, names))
+        terms = matrix.model_spec.term_indices
+        check_width({str(term): len(indices) for term, indices in terms.items()}, len(frame))
+        return Encoding(
+            formula, matrix.model_spec, levels, dates, decimal, frame, _finite(table, matrix, names)
+        )
 
 
-def _finite(table: Table, matrix: Any, names: list[str]) -> np.ndarray:
+def _finite(table: Table, matrix: ArrayLike, names: list[str]) -> Float[HostArray, "row coefficient"]:
     values = np.asarray(matrix, float)
     for name, column in zip(names, values.T, strict=True):
         if (bad := ~np.isfinite(column)).any():
@@ -125,7 +146,7 @@ def _typed(column: Column) -> bool:
     return column.dtype is not None and pd.api.types.is_numeric_dtype(column.dtype)
 
 
-def _numbers(table: Table, column: Column, decimal: str | None) -> np.ndarray:
+def _numbers(table: Table, column: Column, decimal: str | None) -> Float[HostArray, "row"]:
     return (
         column.spread(column.cells, float)
         if _typed(column)
@@ -133,20 +154,31 @@ def _numbers(table: Table, column: Column, decimal: str | None) -> np.ndarray:
     )
 
 
-def _whole(values: np.ndarray) -> np.ndarray:
+def _whole(values: Float[HostArray, "row"]) -> Float[HostArray, "row"]:
     """So that a level is named 2020, not 2020.0."""
     return values.astype(np.int64) if np.all((values == np.floor(values)) & (abs(values) < 2**53)) else values
 
 
-def _missing(column: Column) -> np.ndarray:
+def _missing(column: Column) -> Bool[HostArray, "row"]:
     """In a data frame, the text "NA" is a label."""
     if column.dtype is None:
         return is_missing(column)
     return column.spread([not key_of(cell) for cell in column.cells], bool)
 
 
-def _read(table: Table, name: str, decimal: str | None, coded: bool) -> Any:
-    column = table.column(name, "The formula").as_labels()
+def _dated(column: Column) -> bool:
+    """A frame's declared categories stay levels."""
+    return not (_typed(column) or isinstance(column.dtype, pd.CategoricalDtype)) and days.holds_dates(column)
+
+
+def _days(table: Table, column: Column, order: str | None) -> Float[HostArray, "row"]:
+    table.refuse(_missing(column), column, _MISSING)
+    return days.read_days(table, column, order)
+
+
+def _read(
+    table: Table, column: Column, name: str, decimal: str | None, coded: bool
+) -> Float[HostArray, "row"] | pd.Categorical:
     if not _typed(column):
         table.refuse(_missing(column), column, _MISSING)
         used = [column.cells[code] for code in np.flatnonzero(column.occurrences())]

@@ -25,6 +25,7 @@ class Formula(NamedTuple):
     fixed: "SimpleFormula"
     columns: list[str]  # that the fixed terms read
     coded: set[str]  # those inside C(...)
+    uncoded: set[str]  # those outside it
     levels: list[tuple[str, ...]]  # the columns that together label each random intercept
 
     @property
@@ -64,9 +65,10 @@ def parse(text: str) -> Formula:
         factors = [(factor, _columns(factor)) for term in fixed for factor in term.factors]
     columns = list(dict.fromkeys(name for _, names in factors for name in names))
     coded = {name for factor, names in factors if factor.expr.startswith("C(") for name in names}
+    uncoded = {name for factor, names in factors if not factor.expr.startswith("C(") for name in names}
     if (result := _plain(sides[0])) in columns:
         raise InputError(f"The result {quoted(result)} is on both sides of the formula.")
-    return Formula(text, result, fixed, columns, coded, levels)
+    return Formula(text, result, fixed, columns, coded, uncoded, levels)
 
 
 def _plain(name: str) -> str:

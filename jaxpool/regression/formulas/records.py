@@ -140,7 +140,7 @@ def _records(source: Source, request: Request) -> Records:
         )
         _check_whole_pools(survey.table, request.pool, tested, rule)
     table, positive = survey.table.take(tested), survey.positive[tested]
-    encoding = encode(table, request.formula, request.reading["decimal"])
+    encoding = encode(table, request.formula, request.reading["decimal"], request.reading["date_order"])
     frame, matrix = encoding.frame, encoding.matrix
     paths = request.formula.levels or ([tuple(as_list(reading["cluster"]))] if reading["cluster"] else [])
     levels = {":".join(path): _clusters(table, path) for path in paths}

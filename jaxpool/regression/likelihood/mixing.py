@@ -22,6 +22,7 @@ _STENCIL = np.arange(-2.0, 3.0)
 _DIFFERENCES = np.array([[0, -0.5, 0, 0.5, 0], [0, 1, -2, 1, 0], [-0.5, 1, 0, -1, 0.5]])
 _COARSE = np.linspace(-5, 5, 11)
 _MAX_STEPS = 60
+_SPAN = 9.0  # of the nodes on each side, so that more of them resolve a steep edge and not an empty tail
 
 
 def over_nodes(function: Callable[[Array], Array], cost: int) -> OverNodes:
@@ -92,6 +93,8 @@ def normal_mixture(logs: OverNodes, sd: Float[Array, ""], mode: Float[Array, "cl
     move = jnp.clip(first / jnp.maximum(-second, 0.1), -spacing, spacing)
     width = jax.lax.rsqrt(jnp.maximum(-second - third * move, 0.25))
     nodes, log_weights = _hermite(points)
+    # Further points go half to a finer spacing, and half to the shoulder that test errors leave.
+    width = jnp.minimum(width * max(points / 25, 1) ** 0.25, _SPAN / nodes[-1])
     z = (mode + move)[None, :] + nodes[:, None] * width[None, :]
     values = _log_integrand(logs, sd, z) + log_weights[:, None]
     total = logsumexp(values, axis=0)

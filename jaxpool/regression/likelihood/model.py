@@ -1,7 +1,7 @@
 """Regression on pooled results, on arrays."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -27,6 +27,9 @@ from jaxpool.regression.likelihood.sampler import RegressionSampler
 
 SPREADS = {"normal": Parameter("sd", 0.0, np.inf), "beta": Parameter("correlation")}
 MOST_POINTS = 200
+
+_Leaves = tuple[AnyArray, AnyArray | None, Assay, *tuple[AnyArray, ...]]
+_Settings = tuple[bytes | None, str, str | None, int]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -111,19 +114,19 @@ class Regression(Model):
         parts += [] if self.assay._perfect else [f"assay={self.assay!r}"]
         return f"Regression({', '.join(parts + [f'clustering={self.clustering!r}'] * bool(self.clustering))})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[_Leaves, _Settings]:
         pool = None if self.pool is None else self.pool.tobytes()
         return (self.covariates, self.offset, self.assay), (pool, self.link, self.clustering, self.points)
 
     @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
+    def tree_unflatten(cls, settings: _Settings, leaves: _Leaves) -> Self:
         model = object.__new__(cls)
-        model.covariates, model.offset, model.assay = leaves
+        model.covariates, model.offset, model.assay = leaves[:3]
         pool, model.link, model.clustering, model.points = settings
         model.pool, model._planned = None if pool is None else np.frombuffer(pool, np.int64), (None,)
         return model
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_planned": (None,)}
 
     def _check(self, data: Data) -> Data:
@@ -208,16 +211,16 @@ class ScaledRegression(Regression):
     @classmethod
     def of(cls, model: Regression, typical: Bool[HostArray, "row"]) -> Self:
         leaves, settings = model.tree_flatten()
-        return cls.tree_unflatten(settings, (*leaves, abs(model.covariates[typical]).max(0)))
+        return cls.tree_unflatten(settings, (*leaves[:3], abs(model.covariates[typical]).max(0)))
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[_Leaves, _Settings]:
         leaves, settings = super().tree_flatten()
-        return (*leaves, self.usual), settings
+        return (*leaves[:3], self.usual), settings
 
     @classmethod
-    def tree_unflatten(cls, settings: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
-        model = super().tree_unflatten(settings, leaves[:-1])
-        model.usual = leaves[-1]
+    def tree_unflatten(cls, settings: _Settings, leaves: _Leaves) -> Self:
+        model = super().tree_unflatten(settings, leaves)
+        (model.usual,) = leaves[3:]
         return model
 
     def _scaled(self, cells: Cells) -> Cells:

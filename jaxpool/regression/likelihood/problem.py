@@ -1,5 +1,6 @@
 """A regression bound to data."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -11,46 +12,17 @@ from jaxpool.core import newton
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.box import Box
 from jaxpool.core.logs import restore_infinity, with_value
-from jaxpool.core.scan import highest_peaks
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Problem
-from jaxpool.regression.likelihood import curvature, links, mixing
+from jaxpool.regression.likelihood import curvature, links, mixing, starting
 from jaxpool.regression.likelihood.cells import Cells
+from jaxpool.regression.likelihood.cliffs import Cliffs
+from jaxpool.regression.likelihood.coordinates import Coordinates
 from jaxpool.regression.likelihood.results import Results
 
 _FEW_CELLS = 1000  # up to here chance alone often gives an imperfect assay a second maximum
-_SCAN = 1 / (1 + np.exp(np.linspace(16, -7, 72)))
-_MODES = 3
+_FEW_COEFFICIENTS = 12
 _ELEMENTS = 2**22  # in the Hessian's columns that are computed at once
-
-
-@pytree
-class Coordinates(Box):
-    """Each coefficient times its covariate's scale, and the variance in place of a standard deviation.
-
-    The likelihood has no slope in the standard deviation at 0, so only the variance can come to rest there.
-    """
-
-    scale: Float[Array, "parameter"]
-    squared: bool = static()
-
-    def encode(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
-        return Box.encode(self, vector * self.scale * self._last(vector[-1]))
-
-    def decode(self, x: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
-        vector = Box.decode(self, x) / self.scale
-        return vector.at[-1].set(jnp.sqrt(jnp.maximum(vector[-1], 1e-30))) if self.squared else vector
-
-    def _last(self, value: Float[Array, ""]) -> Float[Array, "parameter"] | float:
-        return jnp.ones(len(self.lower)).at[-1].set(value) if self.squared else 1.0
-
-    def limits(self) -> tuple[Float[Array, "parameter"], Float[Array, "parameter"]]:
-        return Box(
-            self.below, self.above, self.lower_inset, self.upper_inset, self.lower, self.upper
-        ).limits()
-
-    def clip(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
-        return self.decode(jnp.clip(self.encode(vector), *self.limits()))
 
 
 @pytree
@@ -138,36 +110,50 @@ class RegressionProblem(Problem):
         offsets = jnp.array(below), np.array(above), jnp.array(lower_inset), np.array(upper_inset)
         return Coordinates(*offsets, lower, upper, scale, self.clustering == "normal")
 
-    def _common_prevalences(self, scan: bool) -> Float[Array, "start"]:
-        """The best for everyone, and with `scan` the peaks that pools of different sizes can give."""
-        if not scan and (guess := self.results.guess()) is not None:
-            return guess[None]
-        size = self.cells.total(jnp.ones(self.cells.weight.shape))
-        values = jax.lax.map(lambda x: self.results.log_probabilities(size * x).sum(), np.log1p(-_SCAN))
-        # On a plateau, start from its inner edge, where there is still a slope.
-        high = values >= values.max() - 0.5
-        best = jnp.where(high[0] & ~high[-1], high.argmin() - 1, high.argmax())
-        if not (scan and self.uneven):
-            return jnp.asarray(_SCAN)[best][None]
-        peaks = highest_peaks(values, _MODES)
-        return jnp.asarray(_SCAN)[jnp.append(best, jnp.where(abs(peaks - best) > 2, peaks, best))]
-
-    def _tilt(self) -> Float[Array, "coefficient"]:
-        """Slopes that leave the mean of the linear predictor as it is."""
-        columns = self.cells.covariates.reshape(self._coefficients, -1)
-        spread = columns.std(1)
-        slopes = jnp.where(spread > 1e-9 * self.cells.scale, 1 / (spread * np.sqrt(len(spread)) + 1e-300), 0)
-        return slopes - (slopes @ columns.mean(1)) * self.cells.flat[0]
+    @property
+    def rugged(self) -> bool:
+        """Whether rival maxima are likely, and the model is small enough to search for them."""
+        return not self.perfect and self.cells.cells <= _FEW_CELLS and self._coefficients <= _FEW_COEFFICIENTS
 
     def starts(self) -> Float[Array, "start parameter"]:
-        cells, few = self.cells, self.cells.cells <= _FEW_CELLS
-        prevalences = self._common_prevalences(not self.perfect and (few or self.uneven))
-        starts = jnp.outer(links.predictor(cells.link, prevalences), cells.flat[0]) - cells.flat[1:]
+        plain = dataclasses.replace(self, clustering=None, nodes=1)
+        scan = not self.perfect and (self.cells.cells <= _FEW_CELLS or self.uneven)
+        prevalences = starting.common_prevalences(self.cells, self.results, scan=scan, uneven=self.uneven)
+        rows = starting.level(self.cells, prevalences)
+        if not self.perfect and self.cells.cells <= _FEW_CELLS:
+            rows = jnp.concatenate([rows, starting.tilted(self.cells, rows[0])])
+        if self.rugged and self._coefficients > 1:
+            rows = jnp.concatenate([rows, starting.steep(self.cells, self.results, rows[-1])])
+        if self.clustering is None:
+            return rows
+        spreads = (0.5, 2.5, 0.1) if self.clustering == "normal" else (prevalences[0] / 4, 0.3, 1e-4)
+        if not self.rugged:
+            return jnp.append(rows[0], spreads[0])[None]
+        # Without clusters a climb is cheap, so only the best of those is carried over.
+        box, expansion = plain.box(), plain.expansion()
+        tops = jax.vmap(lambda row: newton.maximize(expansion, box.encode(row), *box.limits()).point)(rows)
+        best = box.decode(tops.x[jnp.nanargmax(tops.value)])
+        return jnp.column_stack([jnp.stack([rows[0], rows[0], best]), jnp.array(spreads)])
+
+    def rivals(
+        self, x: Float[Array, "parameter"], fixed: int, number: int
+    ) -> Float[Array, "rival parameter"]:
+        """Starts, far from `x`, for the other coordinates when one is held."""
+        box, k = self.box(), self._coefficients
+        vector = box.decode(x)
+        cliffs = Cliffs.of(self.cells, vector[:k])
+        if fixed < k:
+            rows = starting.highest(self.cells, self.results, cliffs.through(vector[fixed], fixed), number)
+        else:
+            level = starting.common_prevalences(self.cells, self.results, scan=False, uneven=False)
+            steep = starting.steep(self.cells, self.results, vector[:k])
+            rows = jnp.concatenate([starting.level(self.cells, level), steep])[:number]
         if self.clustering is not None:
-            return jnp.append(starts[0], 0.5 if self.clustering == "normal" else prevalences[0] / 4)[None]
-        if self.perfect or not few:
-            return starts
-        return jnp.concatenate([starts, starts[:1] + jnp.outer(np.array([1.0, -1.0]), self._tilt())])
+            rows = jnp.column_stack([rows, jnp.full(len(rows), 0.3 if self.clustering == "normal" else 0.01)])
+        return jax.vmap(box.encode)(rows).at[:, fixed].set(x[fixed])
+
+    def restart(self, x: Float[Array, "parameter"], fixed: int) -> Float[Array, "parameter"] | None:
+        return self.rivals(x, fixed, 1)[0] if self.rugged else None
 
     def expansion(self) -> Callable[[Array], newton.Point]:
         box = self.box()

@@ -1,0 +1,145 @@
+"""The tests of a contrast, and the limits that enclose every value that they accept."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Bool, Float
+
+from jaxpool.core.arrays import Array
+from jaxpool.core.hull import Edge, outermost
+from jaxpool.core.solutions import follow
+from jaxpool.core.trees import pick, pytree
+from jaxpool.inference.tests.contrast import Contrast, Landscape, PairProblem
+
+_LADDER = np.array([0.5, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 56, np.inf])
+_HOPELESS = 6.0  # standard deviations past the critical value, beyond which only other modes are tried
+_BLIND = 4.0  # the root of the deviance from which a score statistic is held to at least half of that root
+
+
+class _Fit(NamedTuple):
+    x: Float[Array, "free"]
+    moving: Bool[Array, "free"]  # off the bounds, and with some effect
+    statistic: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@pytree
+class _Test:
+    contrast: Contrast
+    top: Float[Array, ""]  # the log-likelihood at the estimates
+    centre: Float[Array, ""]  # their contrast
+    skewed: Bool[Array, ""]
+
+    def root(self, y: Array, value: Array) -> Array:
+        """Of the deviance, signed."""
+        deviance = 2 * (self.top - value)
+        return jnp.sign(self.centre - y) * jnp.where(
+            deviance <= 0, 0, jnp.sqrt(jnp.maximum(deviance, 1e-300))
+        )
+
+    def statistic(self, y: Array, x: Array, value: Array) -> Array:
+        root = self.root(y, value)
+        if not self.contrast.pair.outcomes:
+            return root
+        score, skew = self.contrast.score(y, x)
+        # Solves score = z + skew (z² - 1) / 6. With no positives the correction is infinite at the estimate
+        # itself, so it may at most double the statistic.
+        skew = jnp.where(self.skewed, skew, 0)
+        square = 9 + 6 * skew * score + skew**2
+        z = (6 * score + skew) / (3 + jnp.where(square > 0, jnp.sqrt(jnp.maximum(square, 1e-300)), 0))
+        score = jnp.where(self.skewed, jnp.clip(z, -2 * abs(score), 2 * abs(score)), score)
+        # Where all pools would hold a positive, the likelihood has no slope however badly it fits.
+        blind = (abs(root) > _BLIND) & ~(score * root >= root**2 / 2)
+        return jnp.where(blind, root / 2, score)
+
+    def fit(self, y: Array, maps: list[Landscape]) -> _Fit:
+        point, free, converged = self.contrast.restrict(y, maps)
+        moving = free & (abs(jnp.diagonal(point.hessian)) > 1e-10)
+        return _Fit(point.x, moving, self.statistic(y, point.x, point.value), converged)
+
+    def refit(self, y: Array, fit: _Fit) -> tuple[Array, Array]:
+        """The restricted fit and its log-likelihood, with their derivatives."""
+        x = follow(_stationary, (self.contrast, y, fit.moving), fit.x)
+        return x, self.contrast.log_likelihood(y, x)
+
+
+def _stationary(inputs: tuple[Contrast, Array, Array], x: Array) -> Array:
+    contrast, y, moving = inputs
+    return jnp.where(moving, jax.grad(contrast.log_likelihood, 1)(y, x), x)
+
+
+def _statistic_equation(inputs: tuple[_Test, Array, _Fit], statistic: Array) -> Array:
+    test, y, fit = inputs
+    return statistic - test.statistic(y, *test.refit(y, fit))
+
+
+def _limit_equation(inputs: tuple[_Test, _Fit, Array, Array], y: Array) -> Array:
+    """What stays constant at a limit: the statistic, or whatever makes it jump there."""
+    test, either_side, jump, absent = inputs
+    (x, other), (value, rival) = jax.vmap(test.refit, (None, 0))(y, either_side)
+    switch = abs(x - other).max() > 1e-3  # from one maximum to another; otherwise it turns blind
+    at_jump = jnp.where(switch, value - rival, test.root(y, value))
+    return jnp.where(absent, y, jnp.where(jump, at_jump, test.statistic(y, x, value)))
+
+
+def invert(
+    pair: PairProblem,
+    first: Float[Array, "parameter"],
+    second: Float[Array, "parameter"],
+    top: Float[Array, "1"],
+    null: Float[Array, "1"],
+    z: Float[Array, "1"],
+    skewed: Float[Array, "1"],
+    *,
+    index: int,
+    ratio: bool,
+) -> tuple[Float[Array, "2"], Float[Array, ""], Bool[Array, ""]]:
+    """The two limits, the signed statistic at `null`, and whether every search converged.
+
+    The test is the score's if the pair has its outcomes, and otherwise the likelihood ratio.
+    """
+    contrast = Contrast(pair, index, ratio)
+    fixed, estimates = stop_gradient((contrast, (first, second)))
+    maps = [Landscape.of(*each, index) for each in zip(fixed.pair.problems, estimates, strict=True)]
+    a, b = (each.estimate[index] for each in maps) if ratio else (x[index] for x in estimates)
+    centre, tested = fixed.between(a, b), contrast.encode(null[0])
+    test = _Test(contrast, top[0], centre, skewed[0] > 0)
+    frozen, still = stop_gradient((test, tested))
+    # The null is among the marks, so that the limits enclose it whenever its p-value accepts it.
+    marks = jnp.append(fixed.between(maps[0].modes[:, None], maps[1].modes[None, :]).ravel(), still)
+    x = fixed.box.limits()[0]
+    blank = _Fit(x, x > 0, 0 * centre, jnp.asarray(True))
+
+    def search(sign: Array) -> tuple[Array, Edge[_Fit]]:
+        """A limit, or for `sign` 0 a search of no length at the null, which shares the compiled code."""
+        origin = jnp.where(sign == 0, still, centre)
+
+        def excess(distance: Array, *_: _Fit) -> tuple[Array, _Fit]:
+            fit = frozen.fit(origin + sign * distance, maps)
+            return -sign * fit.statistic - z[0], fit
+
+        ladder = jnp.minimum(_LADDER, abs(sign) * fixed.end - sign * centre)
+        edge = outermost(excess, ladder, sign * (marks - centre), blank, hopeless=_HOPELESS, tolerance=1e-10)
+        return origin + sign * edge.position, edge
+
+    ys, edges = jax.lax.map(search, np.array([-1.0, 1.0, 0.0]))
+
+    def limit(y: Array, edge: Edge[_Fit], bound: Array) -> Array:
+        absent = edge.open | jnp.isnan(y)
+        # Where there is no limit to follow, any harmless point keeps the other derivatives finite.
+        fits = jax.tree.map(
+            lambda x, *own: jnp.where(absent, x[None], jnp.stack(own)), at_null, edge.inner, edge.outer
+        )
+        moving = follow(_limit_equation, (test, fits, edge.jump, absent), jnp.where(absent, still, y))
+        # A score test can reject every value on one side, if a sample contradicts the stated accuracy.
+        return jnp.where(jnp.isnan(y), np.nan, jnp.where(edge.open, bound, contrast.decode(moving)))
+
+    at_null, bounds = pick(edges.inner, 2), jnp.array([0.0, np.inf] if ratio else [-1.0, 1.0])
+    limits = jax.vmap(limit)(ys[:2], pick(edges, np.arange(2)), bounds)
+    statistic = follow(_statistic_equation, (test, tested, at_null), at_null.statistic)
+    unneeded = edges.open[:2] | jnp.isnan(ys[:2])
+    sides = unneeded | (edges.closed & edges.inner.converged & edges.outer.converged)[:2]
+    return limits, statistic, sides.all() & at_null.converged
