@@ -1,7 +1,7 @@
 """A risk for each person, of one infection or of two."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from typing import TypeAlias
 
 import numpy as np
@@ -80,7 +80,7 @@ def _entries(given: RiskLike) -> tuple[list[Hashable] | None, object]:
     if hasattr(given, "items") and not hasattr(given, "columns"):
         pairs = list(given.items())
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    return None, given
+    return None, list(given) if isinstance(given, Iterator | ValuesView) else given
 
 
 def _checked(name: str, ids: Sequence[Hashable] | None, given: object) -> Float[HostArray, "*person"]:

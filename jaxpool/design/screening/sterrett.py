@@ -74,7 +74,7 @@ class SterrettTesting(Scheme):
             raise InputError("Sterrett's procedure is for one infection. Use a hierarchy or an array.")
         tests, tested = self._walk(np.broadcast_to(joint, (self.size, 2)), readings, count_tests=True)
         return Screened(
-            float(tests @ np.arange(len(tests))), tested[:, :, None] * readings.calls[1], lambda: tests
+            float(tests @ np.arange(len(tests))), tested[:, :, None] * readings.calls[1], tests.copy
         )
 
     def _expectations(self, prevalence: Float[AnyArray, "*batch"], assay: Assays) -> Expectations:

@@ -19,6 +19,7 @@ from jaxpool.protocols.retests.record import Record, Rule
 from jaxpool.protocols.retests.tally import NOT_RUN
 
 _MOST_DESIGNS = 32  # each is compiled separately
+_ELEMENTS = 2**22
 
 
 def follow(scheme: Rule | None, positive: Bool[AnyArray, "*batch test"]) -> Int[AnyArray, "*batch test"]:
@@ -107,7 +108,7 @@ def outcomes(record: Record, assay: Assay, *, by_cluster: bool) -> Outcomes | No
     designs = _designs(record, unit, assay)
     if len(designs) > _MOST_DESIGNS:
         return None
-    results = [_all_results(record.scheme, len(tests)) for tests, _ in designs]
+    results = [_all_results(record.scheme, tests) for tests, _ in designs]
     if sum(map(len, results)) > MOST_OUTCOMES:
         return None
     tallies, size = [], []
@@ -150,8 +151,16 @@ def _designs(
     return [(np.array(example[key]), number) for key, number in units.items()]
 
 
-def _all_results(scheme: Rule | None, tests: int) -> Int[HostArray, "outcome test"]:
-    powers = 1 << np.arange(tests)
-    codes = np.asarray(follow(scheme, np.arange(2**tests)[:, None] & powers > 0))
-    # Keep the one list of each kind in which every test that was not run would have been negative.
-    return codes[(codes == 1) @ powers == np.arange(2**tests)]
+def _all_results(scheme: Rule | None, tests: Int[HostArray, "test"]) -> Int[HostArray, "outcome test"]:
+    """Of linked tests, which can be a part of one run of the scheme, or several runs."""
+    each, lists = 1 if scheme is None else len(scheme._members), np.arange(2 ** len(tests))
+    runs, run = np.unique(tests // each, return_inverse=True)
+    place, powers = run * each + tests % each, 1 << np.arange(len(tests))
+    codes = []
+    for some in np.array_split(lists, min(len(lists), 1 + len(lists) * len(runs) * each // _ELEMENTS)):
+        positive = np.zeros((len(some), len(runs) * each), bool)
+        positive[:, place] = some[:, None] & powers > 0
+        followed = np.asarray(follow(scheme, positive))[:, place]
+        # Keep the one list of each kind in which every test that was not run would have been negative.
+        codes.append(followed[(followed == 1) @ powers == some])
+    return np.vstack(codes)

@@ -1,6 +1,7 @@
 """People with their own risks, against every status and every path of results."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -170,7 +171,34 @@ def test_groupings_at_the_extremes(risks, stages):
     assert found.tests_distribution.sum() == pytest.approx(1)
     assert np.isfinite(found.person.sensitivity).all()
     assert eval(repr(found.protocol)) == found.protocol
-    assert "expected tests" in repr(found)
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [HierarchicalTesting([[3, 2, 1], 1]), pytest.param(SterrettTesting(3), marks=pytest.mark.slow)],
+    ids=repr,
+)
+def test_a_plan_has_the_information_of_its_protocol(protocol):
+    accuracy = [0.9, 0.99], [0.8, 0.95]
+
+    def information(rule, stages=slice(None)):
+        statuses, paths = enumeration.histories(*rule, *(each[stages] for each in accuracy))
+        return enumeration.information(
+            lambda p: [given @ enumeration.prior(statuses, p) for *_, given in paths], 0.1
+        )
+
+    expected = information(sterrett_rule(3, 3))
+    if isinstance(protocol, HierarchicalTesting):
+        expected = sum(information(enumeration.hierarchy_rule([1] * size)) for size in (3, 2))
+        expected += information(enumeration.hierarchy_rule(1), slice(1, None))
+    assay = jp.Assay(*accuracy)
+    assert jp.fisher_information(jp.Independent(assay), {"prevalence": 0.1}, protocol.plan(2))[
+        0, 0
+    ] == pytest.approx(2 * expected)
+    assert design.information_per_test(protocol, 0.1, assay=assay) == pytest.approx(
+        expected / characteristics(protocol, 0.1, assay=assay).expected_tests
+    )
 
 
 def test_ids_come_from_a_mapping_or_a_series():

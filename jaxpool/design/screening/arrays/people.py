@@ -63,7 +63,9 @@ def screen(grid: Grid, joint: Float[HostArray, "#person state"], readings: Readi
         tests, called = tests + (tested * joint).sum(), tested[:, :, None] * readings.calls[-1]
     else:
         called = np.stack([chance(_either((k,), retest=False)) for k in infections], 2)
-    return Screened(float(tests), called, lambda: tests_distribution(grid, joint, readings, opened))
+    return Screened(
+        float(tests), called, functools.partial(tests_distribution, grid, joint, readings, opened)
+    )
 
 
 @functools.cache

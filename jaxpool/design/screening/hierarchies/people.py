@@ -27,11 +27,11 @@ def screen(sizes: Sizes, joint: Float[HostArray, "person state"], readings: Read
         calls = tested[:, :, None] * readings.calls[accuracy]
         called[who[ends]] = given_part(calls[pool[ends]], own[pool[ends]] - logs[who[ends]])
         who, last_pool, around, passed = who[~ends], pool[~ends], own, tested * readings.positive[stage]
-    return Screened(tests, called, lambda: _distribution(pools_of(sizes), logs, readings))
+    return Screened(tests, called, functools.partial(_distribution, sizes, logs, readings))
 
 
 def _distribution(
-    first: tuple[Pool, ...], logs: Float[HostArray, "person state"], readings: Readings
+    sizes: Sizes, logs: Float[HostArray, "person state"], readings: Readings
 ) -> Float[HostArray, "tests"]:
     def parts(pools: tuple[Pool, ...], stage: int, start: int) -> list[HostArray]:
         starts = np.cumsum([start, *(pool.size for pool in pools[:-1])])
@@ -48,7 +48,7 @@ def _distribution(
         whole[:, 1] += states * readings.table[stage, :, 0]
         return whole
 
-    return sum_of([each.sum(0) for each in parts(first, 0, 0)])
+    return sum_of([each.sum(0) for each in parts(pools_of(sizes), 0, 0)])
 
 
 def _join(a: Float[HostArray, "state _"], b: Float[HostArray, "state _"]) -> Float[HostArray, "state _"]:
