@@ -32,6 +32,11 @@ PLAIN = {"size": "n", "result": "r"}
         ("Pool~No.,r 4101,1 4102,0", PLAIN | {"size": "Pool No."}, "like an id"),
         ("TubeID,n,r a,9,0 a,9,0 b,7,1", PLAIN, "--pool 'TubeID'"),
         ("g,n,r a,2,0 a,2,0 b,2,1 b,2,1 c,2,0 c,2,0", PLAIN, "--pool 'g'"),
+        ("ticks,r 900,3/30 50,0/2", PLAIN | {"size": "ticks"}, "--individuals"),
+        ("id,virus,n,r a,x,9,0 a,y,9,0", PLAIN | {"pool": "id"}, "--target 'virus'"),
+        ("id,ticks,r a,9,0 a,9,0 b,7,1", {"pool": "id", "result": "r"}, "--size 'ticks'"),
+        ("id,bat,r a,1,0 ,2, b,3,1", {"pool": "id", "result": "r"}, "fill the ids down"),
+        ("trap,date,n,r a,1,5,0 a,2,5,1", PLAIN | {"trap": "trap"}, "add --trap 'date'"),
         ("n,flavivirus,r 5,0, 5,1,1 5,1,0 5,0,", PLAIN, "--screen 'flavivirus'"),
         (
             "Site,Date,n,r a,1/2/24,5,0 a,1/2/24,5,1",

@@ -66,6 +66,11 @@ def merge_rows(
     table.refuse(
         pooling.nameless & tested, pooling.columns[0], "Every row with a result needs its pool's id."
     )
+    if counted and pooling.nameless.any():
+        notify(
+            f"A row with no id is a member of no pool ({table.locate(pooling.nameless)}). If each belongs to "
+            "the pool above it, fill the ids down."
+        )
     pool = _within_groups(pooling, tests, groups, counted or reading["pool_size"] is not None)
     unit = pd.factorize(pool * (tests.target.max() + 1) + tests.target)[0]
     first = examples(unit)

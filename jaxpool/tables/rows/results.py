@@ -81,12 +81,8 @@ def read_results(
         return Results(
             np.where(worded, values, sign * values > sign * limit), np.ones(len(table), bool), None
         )
-    typed = [None if word in meanings else _FRACTION.fullmatch(word) for word in words]
-    parts = [
-        column.spread([float(re.sub("[, ]", "", x[i])) if x else np.nan for x in typed], float)
-        for i in (1, 2)
-    ]
-    fraction = ~np.isnan(parts[0])
+    parts = typed_fractions(column)
+    fraction = ~worded & ~np.isnan(parts[0])
     values = np.where(fraction, parts[0], values)
     _refuse_unknown(table, column, words, ~worded & (np.isnan(values) | _recoded(declared, values)))
     present = {words[code] for code in np.unique(column.codes[~empty & ~np.isnan(values)])}
@@ -96,7 +92,16 @@ def read_results(
         table.refuse(dashes, column, rule)
     elif present == {"-"} and "-" not in declared:
         notify(f"Every result in {quoted(column.name)} is a dash, which was read as negative.")
-    return Results(values, worded, parts[1] if fraction.any() else None)
+    return Results(values, worded, np.where(fraction, parts[1], np.nan) if fraction.any() else None)
+
+
+def typed_fractions(column: Column) -> list[Numbers]:
+    """The two numbers of each cell such as 3/40, and otherwise NaN."""
+    typed = [_FRACTION.fullmatch(_word(cell)) for cell in column.cells]
+    return [
+        column.spread([float(re.sub("[, ]", "", x[i])) if x else np.nan for x in typed], float)
+        for i in (1, 2)
+    ]
 
 
 def _cut_off(reading: IndexOptions) -> tuple[int, float] | None:
