@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpool as jp
+from tests.tables.support import notices, simulated_traps
 
 COLUMNS = {"size": "size", "result": "result", "by": "group"}
 FLAGS = [part for name, column in COLUMNS.items() for part in (f"--{name}", column)]
@@ -139,7 +140,25 @@ def growth(folder):
     against("With one more group of 50,000 pools", folder / "base.csv", folder / "skewed.csv", None)
 
 
+def index_coverage():
+    """Of the population's vector index: trap nights, mean catch, its shape, and prevalence."""
+    for case in (
+        (40, 30, 2, 0.005),
+        (20, 150, 0.7, 0.02),
+        (10, 150, 0.5, 0.02),
+        (10, 300, 0.3, 0.02),
+        (10, 50, 0.5, 0.005),
+    ):
+        frame, truth = simulated_traps(np.random.default_rng(1), 2000, *case), case[1] * case[3]
+        for varying in False, True:
+            with notices():
+                found = jp.estimate(frame, **COLUMNS | {"by": "survey"}, trap="night", varying_catch=varying)
+            covered = (found["vector_index_lower"] <= truth) & (truth <= found["vector_index_upper"])
+            harness.report(f"Vector index {case}, varying_catch={varying}", 100 * covered.mean(), "% covered")
+
+
 def main():
+    index_coverage()
     with tempfile.TemporaryDirectory() as folder:
         whole_process(Path(folder))
         growth(Path(folder))

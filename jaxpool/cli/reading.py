@@ -1,6 +1,7 @@
 """The flags of every command that reads a table."""
 
 import dataclasses
+import difflib
 import functools
 import inspect
 import os
@@ -12,7 +13,7 @@ from cyclopts import Group, Parameter
 
 from jaxpool.cli.output import Output
 from jaxpool.errors import InputError
-from jaxpool.files.messages import closest, did_you_mean
+from jaxpool.files.messages import did_you_mean
 from jaxpool.tables.options import Option, taken_by, with_parameters
 
 P = ParamSpec("P")
@@ -58,7 +59,8 @@ def _check_files(files: list[str], command: Callable[..., None]) -> None:
         if name.startswith("-") and name != "-" and not os.path.exists(name):
             flags = ["--" + x.replace("_", "-") for x in inspect.signature(command).parameters]
             flags += ["--sensitivity", "--specificity", "--format", "--output"]
-            raise InputError(f"Unknown option: {name}.{did_you_mean(closest(name, flags))}")
+            near = difflib.get_close_matches(name, flags, 1, 0.8)
+            raise InputError(f"Unknown option: {name}.{did_you_mean(near[0] if near else None)}")
     for name in files[1:]:
         if name != "-" and not os.path.exists(os.path.expanduser(name)):
             raise InputError(

@@ -68,6 +68,8 @@ def _usage(error: cyclopts.CycloptsError, tokens: list[str]) -> str:
         name = error.argument.name
         if name.startswith("--") and name not in tokens:
             return f"Give {name}. See --help."
+        if name == "FILE" and tokens[:1] == ["regress"]:
+            return "Give FILE and then FORMULA, such as 'Result ~ Region'."
     return str(error)
 
 

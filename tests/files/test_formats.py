@@ -58,6 +58,48 @@ def test_r_data(tmp_path, compression):
         rows(path)
 
 
+def test_r_dates():
+    pytest.importorskip("rdata")
+
+    def strings(*texts):
+        return [16, len(texts), *(x for text in texts for x in (262153, len(text), text))]
+
+    def attributes(**values):
+        return [
+            *(x for name, value in values.items() for x in (1026, 1, 262153, len(name), name, *value)),
+            254,
+        ]
+
+    day = [782, 1, 19907, *attributes(**{"class": strings("Date")})]
+    zoned = attributes(**{"class": strings("POSIXct", "POSIXt"), "tzone": strings("Asia/Tokyo")})
+    frame = {
+        "names": strings("day", "time", "result"),
+        "class": strings("tbl_df", "data.frame"),
+        "row.names": [13, 1, 1],
+    }
+    items = [
+        "A",
+        2,
+        262914,
+        131840,
+        787,
+        3,
+        *day,
+        782,
+        1,
+        19907 * 86400 - 3600,
+        *zoned,
+        13,
+        1,
+        1,
+        *attributes(**frame),
+    ]
+    for name in "day", "time":
+        assert rows("".join(f"{x}\n" for x in items), size=5, date=name, period="day") == [
+            ("2024-07-03", 5, 1)
+        ]
+
+
 def test_r_data_without_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(InputError, match=r"jaxpool\[r\]"):

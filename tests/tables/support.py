@@ -44,3 +44,12 @@ def profile_interval(log_likelihood, z=stats.norm.ppf(0.975)):  # noqa: B008
     return np.array(
         [best, *(oracles.root(lambda p: log_likelihood(p) - cut, best, end) for end in (1e-12, 0.9))]
     )
+
+
+def simulated_traps(rng, surveys, nights, mean, shape, prevalence):
+    """Negative binomial catches in pools of up to 50. An empty trap has a row of size 0."""
+    catch = rng.negative_binomial(shape, shape / (shape + mean), surveys * nights)
+    night = np.repeat(np.arange(len(catch)), np.maximum(-(-catch // 50), 1))
+    size = np.minimum(catch[night] - 50 * (np.arange(len(night)) - np.searchsorted(night, night)), 50)
+    result = rng.random(len(size)) < 1 - (1 - prevalence) ** size
+    return pd.DataFrame({"survey": night // nights, "night": night, "size": size, "result": result})

@@ -105,6 +105,18 @@ def test_clusters_are_tested_by_the_likelihood_ratio():
     assert found["p_value"][0] == pytest.approx(0.05, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_simulation_is_binomial_for_one_size():
+    found = threshold_test(
+        RIVERS, null=0.0005, method="simulation", alternative="less", by="river", key=1, alpha=0.06, **TALLIED
+    )
+    np.testing.assert_allclose(
+        found["p_value"], stats.binom.cdf(RIVERS["positive"], 60, 1 - 0.9995**100), atol=0.005
+    )
+    assert list(found["verdict"]) == ["below", "inconclusive", "inconclusive"]
+    assert found[["lower", "upper"]].isna().all(axis=None)
+
+
 def test_the_exact_test_refuses_clusters():
     with pytest.raises(jp.InputError, match="likelihood-ratio"):
         threshold_test(RIVERS, null=0.01, cluster="river", method="exact", **TALLIED)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpool as jp
-from tests.tables.support import notices, stream
+from tests.tables.support import notices, simulated_traps, stream
 
 COLUMNS = {"size": "size", "result": "result"}
 POOLS = "trap,day,species,size,result\nA,1,x,50,1\nA,1,x,50,0\nA,1,y,10,0\nB,1,x,20,0\n"
@@ -32,15 +32,6 @@ def test_every_target_has_the_whole_catch():
     with notices():
         found = jp.estimate(stream(text), trap="trap", pool="id", target="virus", **COLUMNS)
     assert found[["virus", "pools", "abundance"]].values.tolist() == [["s", 1, 40], ["w", 2, 40]]
-
-
-def simulated_traps(rng, surveys, nights, mean, shape, prevalence):
-    """Negative binomial catches in pools of up to 50. An empty trap has a row of size 0."""
-    catch = rng.negative_binomial(shape, shape / (shape + mean), surveys * nights)
-    night = np.repeat(np.arange(len(catch)), np.maximum(-(-catch // 50), 1))
-    size = np.minimum(catch[night] - 50 * (np.arange(len(night)) - np.searchsorted(night, night)), 50)
-    result = rng.random(len(size)) < 1 - (1 - prevalence) ** size
-    return pd.DataFrame({"survey": night // nights, "night": night, "size": size, "result": result})
 
 
 def test_the_limits_allow_for_a_varying_catch():
