@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpool.core import checks
-from jaxpool.core.logs import LOG_ZERO, Risk, complement, log_choose, log_complement, safe_log
+from jaxpool.core import checks, elementary
+from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, log_complement, safe_log
 from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
 
@@ -187,12 +187,15 @@ class Response:
             return log_complement(log_clean), log_clean
         sensitivity, specificity = self.sensitivity[None, :], self.specificity[None, :]
         gap = sensitivity + specificity - 1
-        negative = 1 - sensitivity + gap * jnp.exp(log_clean)
-        # With full sensitivity that underflows long before its logarithm does.
+        negative = 1 - sensitivity + gap * elementary.exp(log_clean)
+        positive = 1 - specificity - gap * elementary.expm1(log_clean)
+        # With full sensitivity the first underflows long before its logarithm does.
         log_negative = jnp.where(
-            negative > 1e-100, jnp.log(jnp.maximum(negative, 1e-100)), jnp.log(gap) + log_clean
+            negative > 1e-100, elementary.log(jnp.maximum(negative, 1e-100)), jnp.log(gap) + log_clean
         )
-        return safe_log(1 - specificity + gap * complement(log_clean)), log_negative
+        return jnp.where(
+            positive > 0, elementary.log(jnp.where(positive > 0, positive, 1)), LOG_ZERO
+        ), log_negative
 
     def _diluted(self, risk: Risk) -> tuple[Values, Values]:
         """A sum over the number of positives in the pool."""

@@ -70,3 +70,52 @@ def root(function, lower, upper):
 
 def all_outcomes(count):
     return np.array(list(itertools.product(*(range(n + 1) for n in count))))
+
+
+class ClusteredSurveys:
+    """The likelihoods of a batch of one design, summed over each cluster's number of positive individuals."""
+
+    def __init__(self, size, count, positive, cluster, sensitivity=1.0, specificity=1.0):
+        self.chances = []  # of each dataset's results, given that number
+        for label in np.unique(cluster):
+            rows = np.flatnonzero(cluster == label)
+            distinct, which = np.unique(positive[:, rows], axis=0, return_inverse=True)
+            each = [
+                self._given_number(size[rows], count[rows], x, sensitivity, specificity) for x in distinct
+            ]
+            self.chances.append(np.array(each)[which.ravel()])
+
+    @staticmethod
+    def _given_number(size, count, positive, sensitivity, specificity):
+        weights = np.array([special.comb(count, positive).prod()])
+        for k, n, x in zip(size, count, positive, strict=True):
+            pool = stats.binom.pmf(np.arange(k + 1), k, 0.5)
+            hit = pool * np.r_[1 - specificity, np.full(k, sensitivity)]
+            for factor in [hit] * x + [pool - hit] * (n - x):
+                weights = np.convolve(weights, factor)
+        return weights / stats.binom.pmf(np.arange(len(weights)), len(weights) - 1, 0.5)
+
+    @staticmethod
+    def _numbers(p, d, individuals):
+        """The beta-binomial distribution, by rising products that hold on the bounds too."""
+        steps = np.arange(individuals) * d / (1 - d)
+        up, down, both = (
+            np.cumsum(np.log(np.concatenate([1 + 0 * p, x + steps + 1e-300], -1)), -1)
+            for x in (p, 1 - p, 1 + 0 * p)
+        )
+        numbers = np.arange(individuals + 1)
+        ways = -np.log1p(individuals) - special.betaln(numbers + 1, individuals - numbers + 1)
+        return np.exp(ways + up + down[..., ::-1] - both[..., -1:])
+
+    def _sum(self, p, d, combine):
+        p, d = (np.asarray(x, float)[..., None] for x in np.broadcast_arrays(p, np.minimum(d, 1 - 1e-14)))
+        numbers = {n: self._numbers(p, d, n - 1) for n in {each.shape[1] for each in self.chances}}
+        return sum(np.log(combine(numbers[each.shape[1]], each) + 1e-300) for each in self.chances)
+
+    def on_grid(self, p, d):
+        """With the axes of the parameters, and then the datasets."""
+        return self._sum(p, d, lambda numbers, each: numbers @ each.T)
+
+    def at(self, p, d):
+        """The parameters' last axis is the dataset."""
+        return self._sum(p, d, lambda numbers, each: (numbers * each).sum(-1))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpool.assay import Assay
 from jaxpool.bayes.density import Density, Marginal, Target
+from jaxpool.bayes.engines.clustered_grid import ROOM
 from jaxpool.bayes.hierarchy.families import BetaFamily, Family, LogitNormal, NormalFamily
 from jaxpool.bayes.hierarchy.levels import Clusters, Level, nest
 from jaxpool.bayes.hierarchy.likelihood import Hierarchy
@@ -19,11 +20,12 @@ from jaxpool.bayes.priors.jeffreys import jeffreys_for
 from jaxpool.bayes.uncertain_accuracy import STAND_IN, Accuracy, assay_at, tally_of
 from jaxpool.core.batching import broadcast_batch
 from jaxpool.core.precision import inside_jit
-from jaxpool.core.trees import is_traced
+from jaxpool.core.trees import is_traced, resolve
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, TallyModel, check_model
 from jaxpool.models.clustered.approximate import ClusteredApprox
-from jaxpool.models.clustered.model import Clustered
+from jaxpool.models.clustered.model import Clustered, plan_lattice
+from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter
 from jaxpool.protocols.base import Data, check_data
@@ -126,11 +128,10 @@ def set_up(model: AnyModel, data: Data, prior: Priors | None, clusters: Clusters
 
 def marginal(model: Model, flat: Data, uncertain: tuple[str, ...], *, absent: bool = False) -> Marginal:
     accuracy = Accuracy.of(model.assay, flat, uncertain, "clusters" if model._by_cluster else "any")
-    problem = model._bind(flat)
-    if isinstance(model, Clustered) and flat._trials is not None and flat.batch_shape == (1,):
-        # A list of every outcome suits a batch. One dataset may have far fewer clusters.
-        listed = model._problem(tally_of(flat, model.assay, "ordered"), flat)
-        problem = min(problem, listed, key=lambda each: each.cost)
+    problem = resolve(model._bind(flat))
+    if type(problem) is ClusteredProblem:
+        lattice = plan_lattice(flat, model.assay, problem.tally, problem.largest, room=ROOM)
+        problem = dataclasses.replace(problem, lattice=lattice)
     return Marginal(problem, accuracy, model._parameters, absent)
 
 

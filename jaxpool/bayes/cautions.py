@@ -9,7 +9,7 @@ from jaxpool.bayes.engines.grid_density import Rows
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.models.base import Problem
-from jaxpool.models.clustered.model import ClusteredProblem
+from jaxpool.models.clustered.problem import ClusteredProblem
 
 
 def weaknesses(setup: Setup) -> tuple[Bool[AnyArray, "dataset"], Bool[AnyArray, "dataset"]]:

@@ -20,7 +20,8 @@ from jaxpool.inference.simulation import simulate
 from jaxpool.models.base import TallyModel, TallyProblem
 from jaxpool.models.clustered import beta_mixture
 from jaxpool.models.clustered.approximate import ClusteredApprox
-from jaxpool.models.clustered.model import Clustered, ClusteredProblem
+from jaxpool.models.clustered.model import Clustered
+from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
 
@@ -70,8 +71,8 @@ def _conditional(marginal: Marginal, params: Named, uniforms: Float[Array, "2 un
     assert isinstance(problem, ClusteredProblem)
     prevalence, correlation = inside(marginal.parameters, params)
     shapes = beta_mixture.shapes_of(prevalence, correlation)
-    nodes = beta_mixture.place_nodes(_FINER * problem.nodes, problem.tally.largest_unit(), shapes)
-    risk = pick(nodes.risk(), slice(-2))
+    individuals, number = problem.tally.largest_unit(), _FINER * problem.nodes
+    risk = beta_mixture.Window.of(individuals, individuals, shapes).nodes(number, np.arange(number)).risk()
     logit = risk.log_positive - risk.log_negative
     logs = (shapes @ jnp.stack(risk))[:, None] + problem.tally.log_probabilities(risk)
     logs = jnp.maximum(logs - logs.max(0)[None, :], -600)

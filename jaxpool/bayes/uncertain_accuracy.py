@@ -10,7 +10,7 @@ from jaxpool.assay import Assay
 from jaxpool.bayes.priors.choices import ACCURACY
 from jaxpool.bayes.priors.coordinates import Named, clamp, shared
 from jaxpool.core.arrays import Array
-from jaxpool.core.trees import pick, pytree, static
+from jaxpool.core.trees import pick, pytree, resolve, static
 from jaxpool.protocols.base import Data, Tally
 
 Units: TypeAlias = Literal["any", "clusters", "ordered"]
@@ -28,7 +28,7 @@ def tally_of(data: Data, assay: Assay, units: Units) -> Tally:
     return (
         data._cluster_tally(assay)
         if units == "ordered"
-        else data._tally(assay, by_cluster=units == "clusters")
+        else resolve(data._tally(assay, by_cluster=units == "clusters"))
     )
 
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpool.core.newton import Point
+from jaxpool.core.roots import value_and_slope
 from jaxpool.core.trees import Values, pytree, static
 
 
@@ -43,6 +45,20 @@ class Box:
         growth = jnp.exp(jnp.where(has_lower ^ has_upper, jnp.where(has_lower, x, -x), 0))
         one_sided = jnp.where(has_lower, left + growth, right - growth)
         return jnp.where(both, vector, jnp.where(has_lower | has_upper, one_sided, x))
+
+    def pull_back(self, x: Values, value: Values, gradient: Values, hessian: Values) -> Point:
+        """An expansion in the parameters, as one in these coordinates."""
+
+        def slope_at(x: Values) -> Values:
+            return value_and_slope(self.decode, x)[1]
+
+        slope, bend = value_and_slope(slope_at, x)
+        hessian = slope[:, None] * hessian * slope[None, :] + np.eye(len(x)) * (gradient * bend)[None, :]
+        return Point(x, value, gradient * slope, hessian)
+
+    def overshoot(self, x: Values) -> Values:
+        """From x to the bound itself, where it touches one."""
+        return jnp.where(jnp.logical_or(*self.touches(x)), self.encode(self.snap(x)) - x, 0)
 
     def limits(self) -> tuple[Values, Values]:
         """The range of x that solvers search."""

@@ -28,6 +28,7 @@ def polynomial(x: Values, coefficients: list[Values]) -> Values:
     return coefficients[0]
 
 
+@jax.jit
 def _split_exponential(x: Values) -> tuple[Values, Values]:
     """A power of two, and the exponential's relative excess over it."""
     x = jnp.clip(x, -_LARGEST, _LARGEST)
@@ -51,6 +52,7 @@ def expm1(x: Values) -> Values:
     return scale * excess + (scale - 1)
 
 
+@jax.jit
 def _logarithm(x: Values, excess: Values = None) -> Values:
     """`excess` is x - 1, where that is known more exactly."""
     bits = bitcast_convert_type(x, np.uint64)
@@ -75,6 +77,13 @@ def log1p(x: Values) -> Values:
     return _logarithm(1 + x, x)
 
 
+@jax.custom_jvp
+def log_near_one(x: Values, excess: Values) -> Values:
+    """The logarithm of x, given x - 1 as well."""
+    return _logarithm(x, excess)
+
+
+log_near_one.defjvps(lambda tangent, _, x, excess: tangent / x, None)
 exp.defjvps(lambda tangent, value, _: tangent * value)
 expm1.defjvps(lambda tangent, _, x: tangent * exp(x))
 log.defjvps(lambda tangent, _, x: tangent / x)

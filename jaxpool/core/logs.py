@@ -33,15 +33,6 @@ def safe_log(value: Values) -> Values:
 
 
 @jax.custom_jvp
-def complement(log_probability: Values) -> Values:
-    """One minus the probability. The derivative of `expm1` would round to 0 where the probability is tiny."""
-    return -jnp.expm1(log_probability)
-
-
-complement.defjvps(lambda tangent, _, log_probability: -jnp.exp(log_probability) * tangent)
-
-
-@jax.custom_jvp
 def _odds(log_probability: Values) -> Values:
     void = (log_probability >= 0) | (log_probability < -700)
     return jnp.where(void, 0, 1 / elementary.expm1(-log_probability))

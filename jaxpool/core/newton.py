@@ -5,41 +5,89 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import linalg
-from jaxpool.core.trees import Values, select
+from jaxpool.core import lanes, linalg
+from jaxpool.core.arrays import Array
+from jaxpool.core.linalg import largest, least, total
+from jaxpool.core.trees import select
 
 _MAX_STEPS = 200
 _FIRST_RADIUS = 2.0
 
 
 class Point(NamedTuple):
-    x: Values
-    value: Values
-    gradient: Values
-    hessian: Values
+    x: Float[Array, "*point parameter"]
+    value: Float[Array, "*point"]
+    gradient: Float[Array, "*point parameter"]
+    hessian: Float[Array, "*point parameter parameter"]
+
+    @classmethod
+    def nowhere(cls, x: Float[Array, "parameter"]) -> "Point":
+        return cls(x, jnp.asarray(-jnp.inf, float), jnp.zeros_like(x), jnp.zeros(x.shape * 2))
+
+
+Expansion = Callable[[Array], Point]
 
 
 class Summit(NamedTuple):
     point: Point
-    free: Values  # coordinates that are neither fixed nor held by a bound
-    converged: Values
+    free: Bool[Array, "parameter"]  # coordinates that are neither fixed nor held by a bound
+    converged: Bool[Array, ""]
 
 
-class _Climb(NamedTuple):
+class Climb(NamedTuple):
     best: Point
-    free: Values
-    trial: Values
-    radius: Values
-    decrement: Values  # twice the gain that Newton's step predicts
-    done: Values
-    steps: Values
+    free: Bool[Array, "parameter"]
+    trial: Float[Array, "parameter"]
+    radius: Float[Array, ""]
+    decrement: Float[Array, ""]  # twice the gain that Newton's step predicts
+    done: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+    @classmethod
+    def begin(cls, start: Float[Array, "parameter"]) -> "Climb":
+        radius, infinity = jnp.asarray(_FIRST_RADIUS, float), jnp.asarray(jnp.inf, float)
+        free = jnp.ones(start.shape, bool)
+        return cls(Point.nowhere(start), free, start, radius, infinity, jnp.asarray(False), jnp.asarray(0))
+
+    def step(self, expansion: Expansion, lower: Array, upper: Array, tolerance: float | Array) -> "Climb":
+        # In a batch a finished climb is still stepped. NaN tells the expansion to spend nothing on it.
+        new = Point(self.trial, *lanes.once(expansion(jnp.where(self.done, jnp.nan, self.trial))[1:]))
+        finite = jnp.isfinite(new.value + total(new.gradient + total(new.hessian)))
+        # Near the top, rounding hides the gain.
+        better = finite & (new.value >= self.best.value - 1e-11 * (1 + abs(new.value)))
+        moved = largest(abs(self.trial - self.best.x))
+        # The radius's sign carries the verdict, so that it is reached once.
+        radius = lanes.once(jnp.where(better, jnp.maximum(self.radius, 2 * moved), -moved / 4))
+        best, radius = select(radius > 0, new, self.best), abs(radius)
+        direction, free = _direction(best, lower, upper)
+        decrement = lanes.once(jnp.where(best.value > -jnp.inf, total(best.gradient * direction), jnp.inf))
+        at_noise = (decrement < 1e-9) & (decrement >= 0.9 * self.decrement)
+        done = (decrement < tolerance) | at_noise | (radius < 1e-14) | (self.steps >= _MAX_STEPS)
+        trial = _advance(best.x, direction, lower, upper, radius)
+        return Climb(best, free, trial, radius, decrement, done, self.steps + 1)
+
+    def ahead(self, taken: bool | Array = True) -> Point:
+        """Where the quadratic model puts the next step."""
+        best, move = self.best, jnp.where(taken, self.trial - self.best.x, 0)
+        change = linalg.times(best.hessian, move)
+        value = best.value + total((best.gradient + change / 2) * move)
+        return Point(best.x + move, value, best.gradient + change, best.hessian)
+
+    def summit(self, tolerance: float | Array) -> Summit:
+        """With Newton's last step taken, but not evaluated."""
+        converged = self.decrement < jnp.maximum(1e-8, tolerance)
+        # On a plateau a tiny gain can go with a long step, which the quadratic model does not cover.
+        return Summit(
+            self.ahead(converged & (largest(abs(self.trial - self.best.x)) < 0.01)), self.free, converged
+        )
 
 
-def expand(function: Callable[[Values], Values], x: Values) -> Point:
+def expand(function: Callable[[Array], Array], x: Float[Array, "parameter"]) -> Point:
     """The value, gradient and Hessian in one pass."""
 
-    def first(x: Values) -> tuple[Values, tuple[Values, Values]]:
+    def first(x: Array) -> tuple[Array, tuple[Array, Array]]:
         if len(x) <= 2:
             gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
         else:
@@ -50,13 +98,13 @@ def expand(function: Callable[[Values], Values], x: Values) -> Point:
     return Point(x, value, gradient, hessian)
 
 
-def _direction(point: Point, lower: Values, upper: Values) -> tuple[Values, Values]:
+def _direction(point: Point, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Newton's step in the coordinates that may move, and which those are."""
 
-    def blocked(move: Values) -> Values:
+    def blocked(move: Array) -> Array:
         return ((point.x <= lower) & (move <= 0)) | ((point.x >= upper) & (move >= 0))
 
-    def solve(free: Values) -> Values:
+    def solve(free: Array) -> Array:
         step = linalg.solve_uphill(linalg.restrict(-point.hessian, free), jnp.where(free, point.gradient, 0))
         return jnp.where(free, step, 0)
 
@@ -65,55 +113,32 @@ def _direction(point: Point, lower: Values, upper: Values) -> tuple[Values, Valu
     if len(step) == 1:
         return step, free
     # The others can drag a coordinate through its bound, although its own slope points inward.
-    free &= ~blocked(step)
-    return solve(free), free
+    still = free & ~blocked(step)
+    if len(step) > 2:
+        return solve(still), still
+    alone = point.gradient / jnp.maximum(abs(linalg.diagonal(point.hessian)), 1e-30)
+    return lanes.once(jnp.where(still & still[::-1], step, jnp.where(still, alone, 0))), still
 
 
-def _advance(x: Values, step: Values, lower: Values, upper: Values, radius: Values) -> Values:
+def _advance(x: Array, step: Array, lower: Array, upper: Array, radius: Array) -> Array:
     """Go along `step` until it ends, leaves the trust region or meets a bound."""
     wall = jnp.where(step > 0, upper, lower)
     room = jnp.where(step == 0, jnp.inf, (wall - x) / jnp.where(step == 0, 1, step))
-    reach = jnp.minimum(jnp.minimum(1, radius / abs(step).max()), jnp.where(room > 0, room, jnp.inf).min())
+    reach = jnp.minimum(
+        jnp.minimum(1, radius / largest(abs(step))), least(jnp.where(room > 0, room, jnp.inf))
+    )
     return jnp.where(room <= reach, wall, x + reach * step)
 
 
 def maximize(
-    expansion: Callable[[Values], Point],
-    start: Values,
-    lower: Values,
-    upper: Values,
+    expansion: Expansion,
+    start: Float[Array, "parameter"],
+    lower: Float[Array, "parameter"],
+    upper: Float[Array, "parameter"],
     *,
     tolerance: float = 1e-14,
 ) -> Summit:
-    """The local maximum uphill of `start`. Equal bounds fix a coordinate.
-
-    It stops within sqrt(tolerance) standard errors, and then takes Newton's step without evaluating it.
-    """
-
-    def step(climb: _Climb) -> _Climb:
-        new = expansion(climb.trial)
-        finite = jnp.isfinite(new.value + new.gradient.sum() + new.hessian.sum())
-        # Near the top, rounding hides the gain.
-        better = finite & (new.value >= climb.best.value - 1e-11 * (1 + abs(new.value)))
-        moved = abs(climb.trial - climb.best.x).max()
-        radius = jnp.where(better, jnp.maximum(climb.radius, 2 * moved), moved / 4)
-        best = select(better, new, climb.best)
-        direction, free = _direction(best, lower, upper)
-        decrement = jnp.where(best.value > -jnp.inf, best.gradient @ direction, jnp.inf)
-        at_noise = (decrement < 1e-9) & (decrement >= 0.9 * climb.decrement)
-        done = (decrement < tolerance) | at_noise | (radius < 1e-14)
-        trial = _advance(best.x, direction, lower, upper, radius)
-        return _Climb(best, free, trial, radius, decrement, done, climb.steps + 1)
-
-    start = jnp.clip(start, lower, upper)
-    infinity = jnp.asarray(jnp.inf, float)
-    nowhere = Point(start, -infinity, jnp.zeros_like(start), jnp.zeros(start.shape * 2))
-    radius = jnp.asarray(_FIRST_RADIUS, float)
-    first = _Climb(nowhere, lower < upper, start, radius, infinity, jnp.asarray(False), jnp.asarray(0))
-    end = jax.lax.while_loop(lambda climb: ~climb.done & (climb.steps < _MAX_STEPS), step, first)
-    converged = end.decrement < max(1e-8, tolerance)
-    # On a plateau a tiny gain can go with a long step, which the quadratic model does not cover.
-    move = jnp.where(converged & (abs(end.trial - end.best.x).max() < 0.01), end.trial - end.best.x, 0)
-    best, change = end.best, end.best.hessian @ move
-    value = best.value + (best.gradient + change / 2) @ move
-    return Summit(Point(best.x + move, value, best.gradient + change, best.hessian), end.free, converged)
+    """The maximum uphill of `start`, to sqrt(tolerance) standard errors. Equal bounds fix a coordinate."""
+    first = Climb.begin(jnp.clip(start, lower, upper))
+    end = lanes.repeat(lambda x: ~x.done, lambda x: x.step(expansion, lower, upper, tolerance), first)
+    return end.summit(tolerance)

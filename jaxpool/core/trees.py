@@ -1,14 +1,17 @@
 """Pytrees, and helpers that work on concrete and traced arrays alike."""
 
 import dataclasses
+from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.tree_util import tree_leaves
+
+from jaxpool.core import parallel
 
 # A NumPy array, a JAX array or a tracer. Code on the host and in kernels shares these values.
 Values: TypeAlias = Any
@@ -36,9 +39,49 @@ def is_traced(*trees: Any) -> bool:
     return False
 
 
-def namespace(*trees: Any) -> ModuleType:
+def namespace(*trees: object) -> ModuleType:
     """NumPy for concrete values, since JAX would compile each operation; otherwise `jax.numpy`."""
+    if parallel.resident() and any(isinstance(leaf, jax.Array) for leaf in tree_leaves(trees)):
+        return jnp
     return jnp if is_traced(*trees) else np
+
+
+@pytree
+class _Deferred:
+    arguments: tuple[object, ...]
+    function: Callable[..., object] = static()
+    known: tuple[tuple[str, Hashable], ...] = static()
+
+    def __getattr__(self, name: str) -> Hashable:
+        for each, value in vars(self).get("known", ()):
+            if each == name:
+                return value
+        raise AttributeError(f"{name} is not known until this is resolved.")
+
+
+def defer(function: Callable[..., T], *arguments: object, **known: Hashable) -> T:
+    """Stands for `function(*arguments)` in a bound batch, so that the device does it, a chunk at a time.
+
+    Until then it has only the attributes that are `known`.
+    """
+    return cast(T, _Deferred(arguments, function, tuple(known.items())))
+
+
+def _map_deferred(run: Callable[[_Deferred], object], tree: T) -> T:
+    def deferred(node: object) -> bool:
+        return isinstance(node, _Deferred)
+
+    return jax.tree.map(lambda node: run(node) if deferred(node) else node, tree, is_leaf=deferred)
+
+
+def resolve(tree: T) -> T:
+    """With what was deferred done now, for the whole batch."""
+    return _map_deferred(lambda node: node.function(*node.arguments), tree)
+
+
+def resolve_one(tree: T) -> T:
+    """The same inside a kernel, whose leaves have lost their leading axis."""
+    return _map_deferred(lambda node: pick(resolve(pick(node, None)), 0), tree)
 
 
 def frozen(values: Values, shape: tuple[int, ...]) -> Values:
@@ -80,7 +123,4 @@ def sum_by(values: Values, labels: Values, length: int) -> Values:
 
 def count_by(labels: Values, length: int) -> Values:
     """How often each label occurs in each row of `labels` (datasets, rows)."""
-    if is_traced(labels):
-        return sum_by(jnp.ones(labels.shape), labels, length)
-    flat = labels + length * np.arange(len(labels))[:, None]
-    return np.bincount(flat.ravel(), minlength=len(labels) * length).reshape(-1, length).astype(float)
+    return sum_by(np.ones((1, labels.shape[1])), labels, length)

@@ -17,7 +17,7 @@ from jaxpool.inference.simulation import listed_outcomes, listed_probabilities, 
 from jaxpool.models.base import Model, Problem, TallyModel, TallyProblem, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.pools.layout import MOST_OUTCOMES
+from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 
 
 @in_float64

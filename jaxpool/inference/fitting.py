@@ -1,30 +1,25 @@
 """Maximum likelihood."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import checks, linalg, newton
-from jaxpool.core.logs import with_value
-from jaxpool.core.precision import in_float64, inside_jit
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, static
+from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.batching import map_datasets
+from jaxpool.core.precision import in_float64
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report, status_notes
-from jaxpool.inference.maximum import Maximum, covariance, find_maximum, map_problems
+from jaxpool.inference.maximum import Modes, covariance, find_maximum
 from jaxpool.inference.status import Status
 from jaxpool.models.base import Model, Problem, check_model
 from jaxpool.models.parameters import Parameters
 from jaxpool.protocols.base import Data
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float, Int
-
 _MANY_PARAMETERS = 30
+_NO_DROP = np.zeros(1)
 
 
 @pytree
@@ -40,12 +35,12 @@ class Fit(Displayed):
         converged: True for a maximum inside the bounds or on them.
     """
 
-    params: dict[str, Float[Array, "*batch"]]
-    standard_errors: dict[str, Float[Array, "*batch"]]
-    covariance: Float[Array, "*batch parameter parameter"]
-    log_likelihood: Float[Array, "*batch"]
-    status: Int[Array, "*batch"]
-    converged: Bool[Array, "*batch"]
+    params: dict[str, Float[AnyArray, "*batch"]]
+    standard_errors: dict[str, Float[AnyArray, "*batch"]]
+    covariance: Float[AnyArray, "*batch parameter parameter"]
+    log_likelihood: Float[AnyArray, "*batch"]
+    status: Int[AnyArray, "*batch"]
+    converged: Bool[AnyArray, "*batch"]
     _parameters: Parameters = static()
 
     def _report(self) -> Report:
@@ -102,10 +97,26 @@ def fit(model: Model, data: Data, *, solver: str = "auto") -> Fit:
     )
 
 
-def fit_vectors(model: Model, data: Data, solver: str = "auto") -> tuple[Values, Values, Values, Values]:
+class Maxima(NamedTuple):
+    vector: Float[AnyArray, "*batch parameter"]
+    covariance: Float[AnyArray, "*batch parameter parameter"]
+    log_likelihood: Float[AnyArray, "*batch"]
+    status: Int[AnyArray, "*batch"]
+    modes: Modes
+
+
+def find_maxima(
+    model: Model, data: Data, solver: str = "auto", drop: Float[AnyArray, "... 1"] = _NO_DROP
+) -> Maxima:
+    """Of each dataset, with the other modes that lie within `drop`. Every verb starts from this program."""
+    return map_datasets(_fit, model._bind_search, data, drop, solver=choose_solver(solver, model))
+
+
+def fit_vectors(
+    model: Model, data: Data, solver: str = "auto"
+) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
     """The estimates, their covariance, the log-likelihood and the status."""
-    kernel = _differentiable_fit if is_traced(model, data) or inside_jit() else _fit
-    return map_problems(kernel, model, data, solver=choose_solver(solver, model))
+    return find_maxima(model, data, solver)[:4]
 
 
 def choose_solver(solver: str, model: Model) -> str:
@@ -114,29 +125,6 @@ def choose_solver(solver: str, model: Model) -> str:
     return "lbfgs" if len(model.parameter_names) > _MANY_PARAMETERS else "newton"
 
 
-def _fit(problem: Problem, *, solver: str) -> tuple[tuple[Values, ...], Values]:
-    problem = problem.prepare()
-    found = find_maximum(problem, solver)
-    return (found.vector, covariance(problem, found), found.log_likelihood, found.status), found.trusted
-
-
-def _differentiable_fit(problem: Problem, *, solver: str) -> tuple[tuple[Values, ...], Values]:
-    frozen = jax.lax.stop_gradient(problem).prepare()
-    found: Maximum = jax.lax.stop_gradient(find_maximum(frozen, solver))
-    box, summit = frozen.box(), found.best.point
-    moving = found.interior & (found.status <= Status.BOUNDARY)
-
-    def objective(x: Values) -> Values:
-        return problem.log_likelihood(box.decode(x))
-
-    def residual(x: Values) -> Values:
-        return jnp.where(moving, jax.grad(objective)(jnp.where(moving, x, summit.x)), summit.x - x)
-
-    def tangent_solve(linear: Callable[[Values], Values], change: Values) -> Values:
-        return linalg.inverse(jax.jacfwd(linear)(change)) @ change
-
-    x = jax.lax.custom_root(residual, summit.x, lambda _, x: x, tangent_solve)
-    point = newton.expand(objective, x)
-    matrix = covariance(frozen, found._replace(best=found.best._replace(point=point)))
-    value = with_value(point.value, found.log_likelihood)
-    return (with_value(box.decode(x), found.vector), matrix, value, found.status), found.trusted
+def _fit(problem: Problem, drop: Float[Array, "1"], *, solver: str) -> Maxima:
+    found = find_maximum(problem, solver, drop[0])
+    return Maxima(found.vector, covariance(problem, found), found.log_likelihood, found.status, found.modes)

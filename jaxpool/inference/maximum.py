@@ -1,43 +1,116 @@
-"""The global maximum of one problem, and the driver that applies a kernel to a batch."""
+"""The global maximum of one problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import batching, lbfgs, linalg, newton
-from jaxpool.core.precision import inside_jit
-from jaxpool.core.trees import Values, is_traced, pick
+from jaxpool.core import implicit, lanes, lbfgs, linalg, newton
+from jaxpool.core.arrays import Array
+from jaxpool.core.box import Box
+from jaxpool.core.logs import with_value
+from jaxpool.core.scan import Starts, first_largest
+from jaxpool.core.trees import pick
 from jaxpool.inference.status import Status
-from jaxpool.models.base import Model, Problem
-from jaxpool.protocols.base import Data
+from jaxpool.models.base import Problem
 
-_STRAGGLER_CHUNK = 8
+
+class Modes(NamedTuple):
+    """The local maxima that were climbed. A place that was not used has the value -inf."""
+
+    x: Float[Array, "*batch mode parameter"]
+    value: Float[Array, "*batch mode"]
+
+    def outermost(self, index: int | Array, sign: Array, drop: Array) -> Float[Array, "parameter"]:
+        """Of those within `drop` of the highest, the farthest in the direction `sign`."""
+        if len(self.value) == 1:
+            return self.x[0]
+        value = jnp.nan_to_num(self.value, nan=-jnp.inf)
+        order = jnp.where(sign == 0, value, sign * self.x[:, index])
+        return self.x[first_largest(jnp.where(value >= value.max() - drop, order, -jnp.inf))]
 
 
 class Maximum(NamedTuple):
     best: newton.Summit
-    rivals: newton.Point  # the local maximum from every start
-    vector: Values
-    log_likelihood: Values
-    interior: Values  # parameters that are not on a bound
-    status: Values
-    trusted: Values
+    modes: Modes
+    vector: Float[Array, "parameter"]
+    log_likelihood: Float[Array, ""]
+    interior: Bool[Array, "parameter"]  # not on a bound
+    status: Int[Array, ""]
 
 
-def each(function: Callable[[Any], Any], rows: Values) -> Any:
-    """`vmap`, but with no extra axis inside for a single row, which compiles to faster code."""
-    if len(rows) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(rows[0]))
-    return jax.vmap(function)(rows)
+def find_maximum(problem: Problem, solver: str = "newton", drop: float | Array = 0.0) -> Maximum:
+    """With every other mode that could lie within `drop` of it."""
+    if not implicit.wanted():
+        return _search(problem.prepare(), solver, drop)
+    frozen = jax.lax.stop_gradient(problem).prepare()
+    found: Maximum = jax.lax.stop_gradient(_search(frozen, solver, drop))
+    box, summit = frozen.box(), found.best.point
+
+    def objective(x: Array) -> Array:
+        return problem.log_likelihood(box.decode(x))
+
+    x = implicit.follow(jax.grad(objective), summit.x, found.interior & (found.status <= Status.BOUNDARY))
+    point = jax.tree.map(with_value, newton.expand(objective, x), summit)
+    return found._replace(
+        best=found.best._replace(point=point),
+        vector=with_value(box.decode(x), found.vector),
+        log_likelihood=with_value(point.value, found.log_likelihood),
+    )
 
 
-def find_maximum(problem: Problem, solver: str = "newton") -> Maximum:
-    box, (lower, upper), expansion = problem.box(), problem.limits(), problem.expansion()
+def _on_bounds(box: Box, point: newton.Point) -> tuple[Array, Array]:
+    """The parameters and the value, carried from a solver's inset to the bound itself."""
+    vector = box.snap(point.x)
+    return vector, point.value + linalg.total(point.gradient * box.overshoot(point.x))
 
-    def climb(start: Values) -> newton.Summit:
+
+def _climb_all(
+    climb: Callable[[Array], newton.Summit], starts: Starts, drop: float | Array, size: int
+) -> newton.Summit:
+    """From the most promising start on, while one could end within `drop` of the best.
+
+    Each result is kept as one flat row, since every array in a loop's state costs a kernel or two.
+    """
+
+    def flatten(summit: newton.Summit) -> Array:
+        return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(summit)])
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        rows, waiting, climbs = state
+        promising = (waiting.max() >= rows[:, size].max() - drop - 1e-6) & (waiting.max() > -jnp.inf)
+        return (climbs == 0) | (promising & (climbs < starts.most))
+
+    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, waiting, climbs = state
+        number = first_largest(waiting)
+        row = lanes.only_if(unfinished(state), lambda: flatten(climb(number)), nowhere)
+        rows = jnp.where(np.arange(starts.most)[:, None] == climbs, row[None], rows)
+        return rows, jnp.where(np.arange(len(waiting)) == number, -jnp.inf, waiting), climbs + 1
+
+    ends = np.cumsum([size, 1, size, size * size, size])
+    nowhere = jnp.asarray(np.where(np.arange(ends[-1] + 1) == size, -np.inf, 0))
+    first = jnp.tile(nowhere, (starts.most, 1)), starts.promise.astype(float), jnp.asarray(0)
+    x, value, gradient, hessian, free, converged = jnp.split(
+        lanes.repeat(unfinished, visit, first)[0], ends, 1
+    )
+    point = newton.Point(x, value[:, 0], gradient, hessian.reshape(-1, size, size))
+    return newton.Summit(point, free > 0, converged[:, 0] > 0)
+
+
+def _search(problem: Problem, solver: str, drop: float | Array) -> Maximum:
+    box, (lower, upper), expansion, starts = (
+        problem.box(),
+        problem.limits(),
+        problem.expansion(),
+        problem.starts(),
+    )
+
+    def climb(number: Array) -> newton.Summit:
+        start = starts.point(number)
         x = box.encode(box.clip(start))
         if solver == "lbfgs":
             # Newton's method then settles the bounds, with the Hessian that the covariance needs anyway.
@@ -45,67 +118,50 @@ def find_maximum(problem: Problem, solver: str = "newton") -> Maximum:
             x = jnp.where(problem.degenerate(start), x, near)
         return newton.maximize(expansion, x, lower, upper)
 
-    def merit(point: newton.Point) -> tuple[Values, Values, Values]:
-        vector = box.snap(point.x)
-        value = point.value + point.gradient @ (box.encode(vector) - point.x)  # from the inset to the bound
+    def merit(point: newton.Point) -> Array:
+        (vector, value), (low, high) = _on_bounds(box, point), box.touches(point.x)
         # A tie goes to the simpler answer.
-        bonus = (
-            4 * problem.degenerate(vector) + (2 * box.touches(point.x)[0] + box.touches(point.x)[1]).mean()
-        )
-        return vector, value, jnp.nan_to_num(value, nan=-jnp.inf) + bonus * (1e-10 + 1e-14 * abs(value))
+        bonus = 4 * problem.degenerate(vector) + linalg.total(2.0 * low + high) / len(vector)
+        return jnp.where(value > -jnp.inf, value + bonus * (1e-10 + 1e-14 * abs(value)), -jnp.inf)
 
-    summits = each(climb, problem.starts())
-    single = len(summits.converged) == 1
-    best = pick(summits, 0 if single else jnp.nanargmax(jax.vmap(merit)(summits.point)[2]))
-    vector, value, _ = merit(best.point)
+    if starts.most == 1:
+        best = climb(jnp.asarray(0))
+        modes = pick(Modes(best.point.x, best.point.value), None)
+    else:
+        summits = _climb_all(climb, starts, drop, len(lower))
+        best, modes = pick(summits, first_largest(jax.vmap(merit)(summits.point))), Modes(*summits.point[:2])
+    vector, value = _on_bounds(box, best.point)
     interior = ~jnp.logical_or(*box.touches(best.point.x)) & ~problem.degenerate(vector)
     status = _status(problem, best, vector, interior)
-    trusted = problem.trusted(best.point.x, value, None) & best.converged
     vector = jnp.where(problem.empty() | ~jnp.isfinite(value), jnp.nan, problem.canonical(vector))
-    return Maximum(best, summits.point, vector, value, interior, status, trusted)
+    return Maximum(best, modes, vector, value, interior, status)
 
 
-def _status(problem: Problem, best: newton.Summit, vector: Values, interior: Values) -> Values:
+def _status(problem: Problem, best: newton.Summit, vector: Array, interior: Array) -> Array:
     point, degenerate = best.point, problem.degenerate(vector)
     curvature = linalg.restrict(-point.hessian, interior)
     flattest = linalg.smallest_eigenvalue(curvature)
     # A parameter that changes nothing shows no slope and no curvature. Ties go to the lower bound, so on
     # the upper one it is a plateau that the likelihood has climbed.
-    flat = abs(jnp.diagonal(point.hessian)) + abs(point.gradient) < 1e-12
-    idle = (flat & ~problem.box().touches(point.x)[1] & ~degenerate).any()
+    flat = abs(linalg.diagonal(point.hessian)) + abs(point.gradient) < 1e-12
+    idle = linalg.largest(flat & ~problem.box().touches(point.x)[1]) & ~degenerate
     # If Newton's step is still long when the gain has vanished, the supremum lies at infinity.
-    runaway = abs(linalg.solve_uphill(curvature, jnp.where(interior, point.gradient, 0))).max() > 0.01
+    runaway = (
+        linalg.largest(abs(linalg.solve_uphill(curvature, jnp.where(interior, point.gradient, 0)))) > 0.01
+    )
     ridge = (flattest < 1e-7) | idle | runaway | (~problem.identified() & ~degenerate)
     saddle = (flattest < -1e-3) & ~idle & problem.identified()
     status = jnp.where(
-        ridge, Status.NOT_IDENTIFIED, jnp.where(interior.all(), Status.CONVERGED, Status.BOUNDARY)
+        ridge, Status.NOT_IDENTIFIED, jnp.where(linalg.least(interior), Status.CONVERGED, Status.BOUNDARY)
     )
     status = jnp.where(~best.converged | saddle, Status.NOT_CONVERGED, status)
     return jnp.where(problem.empty(), Status.NOT_IDENTIFIED, status).astype(jnp.int32)
 
 
-def covariance(problem: Problem, maximum: Maximum) -> Values:
+def covariance(problem: Problem, maximum: Maximum) -> Float[Array, "parameter parameter"]:
     """The inverse observed information of the interior parameters, and NaN for the rest."""
     point, interior = maximum.best.point, maximum.interior
-    slope = jax.jvp(problem.box().decode, (point.x,), (jnp.ones_like(point.x),))[1]
+    slope = jax.jvp(jax.lax.stop_gradient(problem).box().decode, (point.x,), (jnp.ones_like(point.x),))[1]
     inverse = linalg.inverse(linalg.restrict(-point.hessian, interior))
     known = interior & (maximum.status <= Status.BOUNDARY)
     return jnp.where(known[:, None] & known[None, :], slope[:, None] * inverse * slope[None, :], jnp.nan)
-
-
-def map_problems(
-    kernel: Callable[..., Any], model: Model, data: Data, *vectors: Values, **options: Any
-) -> Any:
-    """Apply a kernel that returns `(result, trusted)`. A large batch tries the model's fast form first."""
-    fast = None if is_traced(model, data, vectors) or inside_jit() else model._bind_fast(data)
-    if fast is None or batching.broadcast_batch(data, *vectors) != data.batch_shape:
-        return batching.map_datasets(kernel, model._bind, data, *vectors, **options)[0]
-    result, trusted = batching.map_datasets(kernel, fast, data, *vectors, **options)
-    # Two are redone even if all are trusted, so that a later batch finds the general form compiled.
-    redo = np.union1d(np.flatnonzero(~trusted), [0, 1])
-    part = data._take(redo)
-    rows = [batching.take_rows(batching.flatten_batch(vector, data.batch_shape), redo) for vector in vectors]
-    redone = batching.map_datasets(kernel, model._bind, part, *rows, chunk=_STRAGGLER_CHUNK, **options)[0]
-    for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(redone), strict=True):
-        whole[np.unravel_index(redo, data.batch_shape)] = leaf
-    return result

@@ -19,7 +19,8 @@ from jaxpool.inference.request import require_one_kind, require_pools
 from jaxpool.inference.status import Status
 from jaxpool.models.base import Model
 from jaxpool.models.clustered import approximate
-from jaxpool.models.clustered.model import Clustered, ClusteredProblem
+from jaxpool.models.clustered.model import Clustered
+from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools
@@ -102,10 +103,6 @@ class _Rows:
     design: PoolSampler
     positive: Values
 
-    @property
-    def cost(self) -> int:
-        return self.design.cost
-
 
 @pytree
 class _RowBinder:
@@ -138,7 +135,8 @@ def moment_estimate(model: Model, data: Data) -> tuple[Values, Values]:
 def _moments(problem: ClusteredProblem, *, largest: int) -> tuple[Values, Values]:
     tally = problem.tally
     assert isinstance(tally, PoolTally)
-    positive, count, response = tally.positive[:, 0], tally.count[:, 0], tally.response
+    positive, count, response = tally.positive.sum(1), tally.count.sum(1), tally.response
+    size = jnp.where(tally.count > 0, tally.size, 1).max(keepdims=True)[0]
     pools, pairs = tally.weight @ count, tally.weight @ (count * (count - 1))
     once, twice = tally.weight @ positive / pools, tally.weight @ (positive * (positive - 1)) / pairs
     gap = response.sensitivity[0] + response.specificity[0] - 1
@@ -148,7 +146,7 @@ def _moments(problem: ClusteredProblem, *, largest: int) -> tuple[Values, Values
     box, (least, most) = problem.box(), problem.limits()
 
     def at(x: Values, y: Values) -> tuple[Values, Values]:
-        return approximate.pool_moments(*box.decode(jnp.stack([x, y])), response.size[:1], largest)  # type: ignore[call-arg]
+        return approximate.pool_moments(*box.decode(jnp.stack([x, y])), size, largest)  # type: ignore[call-arg]
 
     def prevalence_for(y: Values) -> Values:
         log_rate = jnp.log(-jnp.log1p(-jnp.where(mixed, chance, 0.5)))

@@ -12,7 +12,6 @@ from jaxpool.core.roots import find_root, value_and_slope
 from jaxpool.core.trees import Values, pytree
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem
 from jaxpool.inference.maximum import Maximum, find_maximum
-from jaxpool.inference.profiling import outermost_mode
 from jaxpool.inference.request import Answer, Request, require_independent
 from jaxpool.inference.status import unless_failed
 from jaxpool.models.base import Problem, TallyModel
@@ -38,10 +37,6 @@ class ScoreProblem:
 
     problem: Problem
     outcomes: OutcomeProblem
-
-    @property
-    def cost(self) -> int:
-        return 16 * self.problem.cost
 
     def moments(self, prevalence: Values) -> Moments:
         every = self.outcomes.problem
@@ -101,7 +96,8 @@ def score_interval(request: Request) -> Answer:
 
 
 def _score_interval(bound: ScoreProblem, quantile: Values, corrections: Values) -> Answer:
-    found, z = find_maximum(bound.problem), quantile[0]
+    z = quantile[0]
+    found = find_maximum(bound.problem, drop=z**2 / 2)
 
     def statistic(at: Moments) -> Values:
         skew = jnp.where(corrections[0], at.third / at.information**1.5 * (z**2 - 1) / 6, 0)
@@ -109,7 +105,7 @@ def _score_interval(bound: ScoreProblem, quantile: Values, corrections: Values) 
 
     def limit(sign: Values) -> tuple[Values, ...]:
         return bound.first_crossing(
-            lambda at: -sign * statistic(at) - z, outermost_mode(found, 0, sign, z).x[0], sign
+            lambda at: -sign * statistic(at) - z, found.modes.outermost(0, sign, z**2 / 2)[0], sign
         )
 
     limits, converged = jax.lax.map(limit, np.array([-1.0, 1.0]))

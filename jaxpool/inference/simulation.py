@@ -17,7 +17,7 @@ from jaxpool.models.base import Model, Sampler, TallyModel, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data, check_data
 from jaxpool.protocols.pools.data import Pools
-from jaxpool.protocols.pools.layout import MOST_OUTCOMES
+from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 from jaxpool.protocols.pools.outcomes import ClusterOutcomes, list_outcomes
 
 _BLOCK_ELEMENTS = 2**22
@@ -133,10 +133,6 @@ class _ListedSampler(Sampler):
         first: Values = np.searchsorted(listed.owner, listed.design)
         stop = first + np.bincount(listed.owner)[listed.design]
         return cls(*(x[None] for x in (listed.pools.positive, first, stop - 1, listed.cluster, listed.slot)))
-
-    @property
-    def cost(self) -> int:
-        return self.cluster.shape[-1]
 
     def draw(self, key: Values, vector: Values) -> Values:
         start, stop = jnp.append(0, vector)[self.first], vector[self.last]

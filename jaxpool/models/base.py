@@ -2,12 +2,13 @@
 
 import abc
 import copy
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import newton
@@ -15,6 +16,7 @@ from jaxpool.core.batching import map_datasets
 from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk, restore_infinity, with_value
 from jaxpool.core.precision import in_float64
+from jaxpool.core.scan import Starts
 from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameters, Params
@@ -34,8 +36,8 @@ class Problem(abc.ABC):
     def box(self) -> Box: ...
 
     @abc.abstractmethod
-    def starts(self) -> Values:
-        """Rows of parameter values, one uphill of each maximum that could be the highest."""
+    def starts(self) -> Starts:
+        """Parameter values, one uphill of each maximum that could be the highest."""
 
     @property
     @abc.abstractmethod
@@ -58,9 +60,14 @@ class Problem(abc.ABC):
         """Valid on the bounds too."""
         return self.log_likelihood(vector)
 
-    def restart(self, x: Values, fixed: int) -> Values | None:
-        """A second start for the other parameters when one is fixed, if they can have several maxima."""
+    def restarts(self, vector: Values, fixed: Values) -> Starts | None:
+        """Other starts when one parameter is fixed as in `vector`, if the rest can have several maxima."""
         return None
+
+    def exact_value(self, vector: Values, near: Values) -> Values:
+        """The log-likelihood at `vector`, given a solver's, which stays an inset away from the bounds."""
+        box, exact = self.box(), self.closed_log_likelihood(vector)
+        return jnp.where((box.clip(vector) != vector).any() & ~jnp.isnan(exact), exact, near)
 
     def empty(self) -> Values:
         return jnp.asarray(False)
@@ -76,10 +83,6 @@ class Problem(abc.ABC):
     def canonical(self, vector: Values) -> Values:
         """The usual choice among parameter values that give the same distribution."""
         return vector
-
-    def trusted(self, x: Values, value: Values, fixed: int | None) -> Values:
-        """False if a maximum of this fast form of the likelihood must be redone in the general form."""
-        return jnp.asarray(True)
 
 
 class TallyProblem(Problem):
@@ -101,12 +104,14 @@ class TallyProblem(Problem):
         """Moved off the bounds where a logarithm is infinite, far enough for second derivatives."""
         return jnp.where(vector == 1, 1 - 1e-12, vector).at[0].add(jnp.where(vector[0] == 0, 1e-12, 0))
 
+    def all_or_nothing_value(self, prevalence: Values) -> Values:
+        ends, share = self.tally.log_probabilities(Risk.at(np.array([0.0, 1.0]))), Risk.at(prevalence)
+        units = jnp.logaddexp(share.log_negative + ends[0], share.log_positive + ends[1])
+        return restore_infinity((units * self.tally.weight).sum() + self.tally.constant)
+
     def closed_log_likelihood(self, vector: Values) -> Values:
         smooth = self.log_likelihood(with_value(vector, self.inside(vector)))
-        ends = self.tally.log_probabilities(Risk.at(np.array([0.0, 1.0])))
-        share = Risk.at(jax.lax.stop_gradient(vector[0]))
-        units = jnp.logaddexp(share.log_negative + ends[0], share.log_positive + ends[1])
-        exact = restore_infinity((units * self.tally.weight).sum() + self.tally.constant)
+        exact = self.all_or_nothing_value(jax.lax.stop_gradient(vector[0]))
         return with_value(smooth, jnp.where(self.all_or_nothing(vector), exact, restore_infinity(smooth)))
 
     def empty(self) -> Values:
@@ -146,9 +151,9 @@ class Model(abc.ABC):
     def _bind(self, data: Data) -> Problem:
         """For a flat batch."""
 
-    def _bind_fast(self, data: Data) -> Callable[[Data], Problem] | None:
-        """A faster `_bind` for a large batch of these data, whose results need `Problem.trusted`."""
-        return None
+    def _bind_search(self, data: Data) -> Problem:
+        """The same, with whatever more a search for the maximum needs."""
+        return self._bind(data)
 
     def _expected_information(self, vector: Values, data: Data) -> Values | None:
         """The exact expected information, if the model has a way of its own to these data's."""
@@ -160,7 +165,7 @@ class Model(abc.ABC):
 
 
 class TallyModel(Model):
-    """A model whose only setting is its assay. It is a pytree, so the assay can be traced."""
+    """A model of a tally. It is a pytree, so the assay can be traced."""
 
     def __init__(self, assay: Assay | None = None):
         if assay is not None and not isinstance(assay, Assay):
@@ -168,15 +173,25 @@ class TallyModel(Model):
         self.assay = assay or copy.copy(_PERFECT)
 
     def __init_subclass__(cls) -> None:
-        def unflatten(_: None, leaves: tuple[Assay]) -> TallyModel:
-            model = object.__new__(cls)
-            model.assay = leaves[0]
-            return model
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-        jax.tree_util.register_pytree_node(cls, lambda model: ((model.assay,), None), unflatten)
+    def _flatten(self) -> tuple[tuple[object, ...], Hashable]:
+        return (self.assay,), None
+
+    @classmethod
+    def _unflatten(cls, fixed: Hashable, leaves: Iterable[Any]) -> Self:
+        model = object.__new__(cls)
+        (model.assay,) = leaves
+        return model
+
+    def _settings(self) -> dict[str, ArrayLike]:
+        """The options that were given, besides the assay."""
+        return {}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({'' if self.assay._perfect else f'assay={self.assay!r}'})"
+        given = [f"assay={self.assay!r}"] * (not self.assay._perfect)
+        given += [f"{name}={value}" for name, value in self._settings().items()]
+        return f"{type(self).__name__}({', '.join(given)})"
 
     @abc.abstractmethod
     def _problem(self, tally: Tally, data: Data) -> TallyProblem: ...
@@ -189,10 +204,6 @@ class Sampler(abc.ABC):
     @abc.abstractmethod
     def draw(self, key: Values, vector: Values) -> Values:
         """New results for one dataset."""
-
-    @property
-    @abc.abstractmethod
-    def cost(self) -> int: ...
 
 
 def _log_likelihood(problem: Problem, vector: Values) -> Values:

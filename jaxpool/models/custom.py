@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.assay import Assay
+from jaxpool.core import scan
 from jaxpool.core.box import Box
-from jaxpool.core.scan import highest_peaks, ridge_peaks
+from jaxpool.core.scan import Starts
 from jaxpool.core.trees import Values, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Problem
@@ -146,29 +147,33 @@ class CustomProblem(Problem):
         least, most = self.limits()
         return [jnp.linspace(least[i], most[i], points) for i, points in enumerate(_GRID[len(self.start)])]
 
-    def starts(self) -> Values:
+    def starts(self) -> Starts:
         start = np.array([self.start])
         if not self._scannable:
-            return start
+            return Starts.all_of(start)
         axes = self._axes()
-        values = self._values(jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1))
-        peaks = highest_peaks(values, 3)[:, None] if len(axes) == 1 else ridge_peaks(values, 2)
-        found = jnp.stack(
-            [jnp.interp(at, np.arange(len(axis)), axis) for at, axis in zip(peaks.T, axes, strict=True)], 1
-        )
-        return jnp.concatenate([jax.vmap(self.box().snap)(found), start])
+        values = self._values(jnp.stack(jnp.meshgrid(*axes), axis=-1))
+        if len(axes) == 1:
+            peaks = [scan.highest_peaks(values, 3)]
+        else:
+            rows, heights = scan.ridge(jnp.nan_to_num(values, nan=-jnp.inf).clip(-1e100))
+            columns = scan.highest_peaks(heights, 2)
+            peaks = [rows[columns], columns]
+        found = [jnp.interp(at, np.arange(len(axis)), axis) for at, axis in zip(peaks, axes, strict=True)]
+        return Starts.all_of(jnp.concatenate([jax.vmap(self.box().snap)(jnp.stack(found, 1)), start]))
 
-    def restart(self, x: Values, fixed: int) -> Values | None:
-        if not self._scannable:
+    def restarts(self, vector: Values, fixed: Values) -> Starts | None:
+        if not self._scannable or len(vector) == 1:
             return None
-        points = jax.vmap(x.at[1 - fixed].set)(self._axes()[1 - fixed])
-        return points[jnp.nanargmax(self._values(points))]
+        box, held = self.box(), np.arange(2) == fixed
+        x, line = box.encode(vector), jnp.linspace(*self.limits(), _GRID[2][0])
+        points = jnp.where(held[None], x[None], line)
+        elsewhere = (abs(points - x[None]) > (line[1] - line[0])[None]).any(1)
+        promise = jnp.where(elsewhere, scan.contenders(self._values(points)), -jnp.inf)
+        return Starts(promise, lambda number: box.decode(points[number]), 2)
 
     def empty(self) -> Values:
         return self.data._empty()
 
     def degenerate(self, vector: Values) -> Values:
-        if "prevalence" not in self.parameters.labels:
-            return jnp.asarray(False)
-        prevalence = vector[self.parameters.index("prevalence")]
-        return (prevalence == 0) | (prevalence == 1)
+        return jnp.asarray(self.parameters.degenerate(vector))

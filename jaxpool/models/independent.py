@@ -3,16 +3,17 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpool.core import scan
 from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk
-from jaxpool.core.scan import highest_peaks
+from jaxpool.core.scan import Starts
 from jaxpool.core.trees import Values, pytree
 from jaxpool.models.base import TallyModel, TallyProblem
 from jaxpool.models.latent import LatentSampler
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.protocols.base import Data, Tally
 
-_SCAN_POINTS = 128
+_SCAN_POINTS = 64
 _MODES = 3
 
 
@@ -55,18 +56,22 @@ class IndependentProblem(TallyProblem):
     def box(self) -> Box:
         return prevalence_box(self.tally.total_individuals())
 
-    def scan(self) -> tuple[Values, Values]:
-        """Prevalences across the whole range, and their log-likelihoods."""
-        box = self.box()
-        grid = box.decode(jnp.linspace(*box.limits(), _SCAN_POINTS)[:, 0])
-        return grid, self.tally.log_likelihood(grid)
-
-    def starts(self) -> Values:
+    def starts(self) -> Starts:
         if self.tally.unimodal:
-            return self.tally.guess().reshape(1, 1)
-        grid, values = self.scan()
-        peaks = highest_peaks(values, _MODES)
-        return jnp.where(peaks == 0, 0, jnp.where(peaks == len(grid) - 1, 1, grid[peaks]))[:, None]
+            return Starts.all_of(self.tally.guess().reshape(1, 1))
+        box = self.box()
+        least, most = box.limits()
+
+        def at(position: Values) -> Values:
+            return least + (most - least) * position / (_SCAN_POINTS - 1)
+
+        values = self.tally.log_likelihood(box.decode(at(np.arange(_SCAN_POINTS))))
+
+        def point(number: Values) -> Values:
+            at_end = (number == 0) | (number == _SCAN_POINTS - 1)
+            return box.snap(at(jnp.where(at_end, number, scan.refine(values, number)[0])))
+
+        return Starts(scan.promises(values), point, _MODES)
 
 
 def prevalence_box(individuals: Values) -> Box:

@@ -15,10 +15,6 @@ class LatentSampler(Sampler):
     prevalences: Callable[[Values, Values, int], Values] = static()
     clusters: int = static()
 
-    @property
-    def cost(self) -> int:
-        return self.protocol.cost
-
     def draw(self, key: Values, vector: Values) -> Values:
         first, second = jax.random.split(key)
         return self.protocol.draw(second, self.prevalences(first, vector, self.clusters))

@@ -79,6 +79,13 @@ class Parameters:
             start = stop
         return params
 
+    def degenerate(self, vector: Values) -> Values:
+        """Whether the prevalence is 0 or 1, where the other parameters no longer matter."""
+        if "prevalence" not in self.labels:
+            return np.zeros(vector.shape[:-1], bool)
+        prevalence = vector[..., self.index("prevalence")]
+        return (prevalence == 0) | (prevalence == 1)
+
     def usable(self, vector: Values) -> Values:
         """With a valid value for the NaN of each failed fit, so that a batch can go on."""
         stand_in = np.broadcast_to(np.clip(0.5, self.lower, self.upper), vector.shape)

@@ -63,6 +63,15 @@ class Tally(abc.ABC):
         """At each of several prevalences that all units share."""
         return (self.log_probabilities(Risk.at(prevalence)) * self.weight[None, :]).sum(1) + self.constant
 
+    def most_tests(self) -> Float[Array, ""]:
+        """In any unit. Fewer tests than individuals make a smoother likelihood, which needs fewer nodes."""
+        return self.largest_unit()
+
+    @property
+    def listed(self) -> bool:
+        """Whether the units are a list of outcomes that the datasets of a batch share."""
+        return False
+
     def total_individuals(self) -> Values:
         return self.weight @ self.individuals()
 
@@ -84,6 +93,7 @@ class Outcomes(NamedTuple):
 class Data(abc.ABC):
     """One dataset or a batch of them."""
 
+    _countable = False  # whether the device can tally the results, so that they need not leave it
     _adjustable = False  # whether a tally of an imperfect assay can take another accuracy without a new plan
 
     @property
@@ -111,13 +121,17 @@ class Data(abc.ABC):
     def _capacity(self) -> int:
         """A bound, known before tracing, on the individuals in a cluster."""
 
+    def _most_tests(self, assay: Assay) -> int:
+        """A bound, known before tracing, on `Tally.most_tests`."""
+        return self._capacity
+
     @abc.abstractmethod
     def _take(self, index: Values) -> Self:
         """The datasets at these positions of the flattened batch, which take the shape of `index`."""
 
     @abc.abstractmethod
     def _tally(self, assay: Assay, *, by_cluster: bool) -> Tally:
-        """The results of a flat batch. With `by_cluster`, each unit is a cluster."""
+        """The results of a flat batch. With `by_cluster`, each unit is a cluster. It may be deferred."""
 
     @abc.abstractmethod
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:

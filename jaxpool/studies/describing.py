@@ -72,7 +72,7 @@ class Describer:
             bounds = value._parameters.lower, value._parameters.upper
             return [value._function, value._sample_prevalence, bounds, value._start, value.assay]
         if isinstance(value, TallyModel):
-            return [type(value).__name__, value.assay]
+            return [type(value).__name__, value.assay, *value._settings().items()]
         if isinstance(value, functools.partial):
             return [value.func, value.args, value.keywords]
         if isinstance(value, types.MethodType):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpool.core import checks
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.trees import Values, pytree, static
+from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.inference.estimators import ESTIMATORS, point_estimate
 from jaxpool.inference.exact.testing import exact_test
@@ -104,21 +104,13 @@ class FunctionEstimator:
         vars(self)["_fresh"] = functools.partial(self.function)
 
     def _apply(self, data: Data, parameter: str, null: float | None) -> Findings:
-        return map_datasets(_call, _bind, data, function=vars(self)["_fresh"], parameter=parameter)
+        return map_datasets(
+            _call, type(data)._for_kernel, data, function=vars(self)["_fresh"], parameter=parameter
+        )
 
 
-@pytree
-class _Dataset:
-    data: Data
-    cost: int = static()
-
-
-def _bind(data: Data) -> _Dataset:
-    return _Dataset(data._for_kernel(), 8 * data._width)
-
-
-def _call(bound: _Dataset, *, function: Callable[[Any], Any], parameter: str) -> Findings:
-    result = function(bound.data)
+def _call(data: Data, *, function: Callable[[Any], Any], parameter: str) -> Findings:
+    result = function(data)
     if isinstance(result, Mapping):
         if unknown := set(result) - {*Findings._fields, parameter}:
             raise InputError(

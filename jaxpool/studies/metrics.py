@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.trees import Values
 from jaxpool.inference.status import Status
 from jaxpool.studies.estimators import Findings
@@ -20,14 +23,14 @@ METRICS = ("bias", "relative_bias", "mse", "relative_mse", "coverage", "width", 
 
 
 def _sound(found: Findings) -> Values:
-    sound = np.isfinite(found.estimate) if found.estimate is not None else np.True_
+    sound = jnp.isfinite(found.estimate) if found.estimate is not None else jnp.asarray(True)
     if found.status is None:
         return sound
     # An undefined interval or test leaves the estimate standing.
     return sound & (found.status != Status.NOT_IDENTIFIED) & (found.status != Status.NOT_CONVERGED)
 
 
-def sums(
+def _sums(
     found: Findings,
     reference: Findings | None,
     weights: Values,
@@ -35,32 +38,46 @@ def sums(
     null: float | None,
     alpha: float,
 ) -> Values:
-    sound = np.broadcast_to(_sound(found), weights.shape)
+    sound = jnp.broadcast_to(_sound(found), weights.shape)
     terms: dict[str, Any] = {"datasets": 1, "failed": ~sound}
     if found.status is not None:
         terms["boundary"] = sound & (found.status == Status.BOUNDARY)
     elif found.estimate is not None:
         terms["boundary"] = (found.estimate == 0) | (found.estimate == 1)
     if found.estimate is not None:
-        error = np.where(sound, found.estimate - truth, 0)
+        error = jnp.where(sound, found.estimate - truth, 0)
         square = error * error
         terms |= {"estimates": sound, "error": error, "error2": square, "error4": square * square}
         if reference is not None and reference.estimate is not None:
             pair = sound & _sound(reference)
-            own, other = square * pair, np.where(pair, reference.estimate - truth, 0) ** 2
+            own, other = square * pair, jnp.where(pair, reference.estimate - truth, 0) ** 2
             terms |= {"pairs": pair, "own2": own, "other2": other, "own4": own**2, "other4": other**2}
             terms["both2"] = own * other
     if found.lower is not None:
-        missing = np.isnan(found.lower) | np.isnan(found.upper)
-        width = np.where(missing, 0, found.upper - found.lower)
+        missing = jnp.isnan(found.lower) | jnp.isnan(found.upper)
+        width = jnp.where(missing, 0, found.upper - found.lower)
         terms |= {"intervals": 1, "no_interval": missing, "width": width, "width2": width * width}
         terms["covered"] = (found.lower <= truth) & (truth <= found.upper)
         if null is not None:
             terms |= {"tests": 1, "no_test": missing, "rejected": (null < found.lower) | (null > found.upper)}
     if found.p_value is not None:
-        terms |= {"tests": 1, "no_test": np.isnan(found.p_value), "rejected": found.p_value <= alpha}
-    with np.errstate(invalid="ignore"):  # an infinite width on an impossible outcome
-        return np.array([(weights * terms.get(name, 0)).sum() for name in SUMS])
+        terms |= {"tests": 1, "no_test": jnp.isnan(found.p_value), "rejected": found.p_value <= alpha}
+    # An impossible outcome can have an infinite width.
+    return jnp.stack([jnp.where(weights > 0, weights * terms.get(name, 0), 0) for name in SUMS]).sum(1)
+
+
+@jax.jit
+def sums(
+    findings: list[Findings],
+    reference: Findings | None,
+    weights: Float[AnyArray, "dataset"],
+    counted: Bool[AnyArray, "dataset"],
+    truth: float,
+    null: float | None,
+    alpha: float,
+) -> Float[Array, "estimator sum"]:
+    """On the device, so that only these few numbers leave it."""
+    return jnp.stack([_sums(found, reference, weights * counted, truth, null, alpha) for found in findings])
 
 
 def _mean(total: float, squares: float, number: float) -> tuple[float, float]:

@@ -8,9 +8,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int
 
-from jaxpool.core.trees import Values
+from jaxpool.core import parallel
+from jaxpool.core.arrays import HostArray
+from jaxpool.core.precision import to_host
+from jaxpool.core.trees import Values, round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.simulation import draw
 from jaxpool.models.base import Model, check_model
@@ -74,17 +79,19 @@ class Plan:
     def work(self, task: Task) -> Outcome:
         """Every estimator sees the same datasets. One that raises does not stop the others."""
         scenario, found, errors = self.scenarios[task.scenario], {}, {}
-        data, weights = self._data(scenario, np.arange(task.start, task.stop))
-        for name, estimator in self.estimators.items():
-            try:
-                found[name] = estimator._apply(data, self.parameter, scenario.null)
-            except Exception as error:
-                found[name], errors[name] = Findings(np.full(len(weights), np.nan)), _summary(error)
+        numbers, counted = share_out(task, parallel.device_count())
+        with parallel.residing(len(numbers)):
+            data, weights = self._data(scenario, numbers)
+        with parallel.residing(len(numbers) * data._countable):
+            data = data if data._countable else to_host(data)
+            for name, estimator in self.estimators.items():
+                try:
+                    found[name] = estimator._apply(data, self.parameter, scenario.null)
+                except Exception as error:
+                    found[name], errors[name] = Findings(np.full(len(numbers), np.nan)), _summary(error)
         reference = None if self.reference is None else found[self.reference]
-        context = weights, self.truth(scenario), scenario.null, self.alpha
-        return Outcome(
-            task, np.stack([metrics.sums(each, reference, *context) for each in found.values()]), errors
-        )
+        context = weights, counted, self.truth(scenario), scenario.null, self.alpha
+        return Outcome(task, np.asarray(metrics.sums(list(found.values()), reference, *context)), errors)
 
     def _data(self, scenario: Scenario, numbers: Values) -> tuple[Data, Values]:
         model, design = scenario.model, scenario.design
@@ -92,11 +99,23 @@ class Plan:
             assert isinstance(design, Pools)
             radix = design.count + 1
             data = design._with_results(numbers[:, None] // (np.cumprod(radix) // radix) % radix)
-            return data, np.exp(model.log_likelihood(model._parameters.unpack(scenario.vector), data))
+            return data, jnp.exp(model.log_likelihood(model._parameters.unpack(scenario.vector), data))
         key = jax.random.wrap_key_data(self.seed, impl=self.generator)
         for word in scenario.stream:
             key = jax.random.fold_in(key, word)
         return design._with_results(draw(model, scenario.vector, design, key, numbers)), np.ones(len(numbers))
+
+
+def share_out(task: Task, devices: int) -> tuple[Int[HostArray, "dataset"], Bool[HostArray, "dataset"]]:
+    """The task's replicates, a few repeated so that all devices get an equal share, and which count.
+
+    Tasks that differ by one replicate then share a compilation too.
+    """
+    replicates = task.stop - task.start
+    unit = devices * max(1, round_up(replicates) // (128 * devices))
+    length = -(-replicates // unit) * unit
+    numbers = task.start + np.arange(length) * replicates // length
+    return numbers, np.diff(numbers, prepend=-1) > 0
 
 
 def _summary(error: Exception) -> str:

@@ -180,15 +180,12 @@ def test_the_whole_published_clustered_study():
 def test_several_devices_give_the_results_of_one():
     code = """
 import jax, pandas as pd, jaxpool as jp
-from jaxpool.core import parallel
 from tests.studies.test_running import assert_same, small
 assert len(jax.devices()) == 3
 assert_same(small(), small(devices=jax.devices()[:1]))
 model, design = jp.Clustered(), jp.Pools(25, [10] * 20)
 options = dict(scenarios={"prevalence": 0.05, "correlation": 0.02}, estimators={"exact": model}, key=1)
 assert_same(*(jp.studies.run(model, design, devices=jax.devices()[:n], **options) for n in (3, 1)))
-with parallel.on_devices(None):
-    assert len(parallel.shard([jax.numpy.zeros(6)])[0].sharding.device_set) == 3
 """
     done = subprocess.run(
         [sys.executable, "-c", code],

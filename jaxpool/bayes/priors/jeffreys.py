@@ -16,7 +16,7 @@ from jaxpool.models.base import Model, TallyModel
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameters
 from jaxpool.protocols.base import Data
-from jaxpool.protocols.pools.layout import MOST_OUTCOMES
+from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 
 
 @pytree

@@ -12,7 +12,7 @@ from jaxpool.core.arrays import Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import Risk, log_choose
 from jaxpool.core.roots import find_root
-from jaxpool.core.trees import round_up
+from jaxpool.core.trees import resolve, round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.inversion import SIGNS, invert
 from jaxpool.inference.exact.tails import Count, CountBinder, CountProblem
@@ -58,11 +58,8 @@ def hepworth(request: Request) -> Answer:
     kinds = pools._design.flat()
     count = kinds[1]
     if assay._uniform:
-        count = (
-            Pools._of_mean_sizes(*kinds[:2], 0 * count)
-            ._tally(Independent().assay, by_cluster=False)
-            .count[:, 0]
-        )
+        blank = Pools._of_mean_sizes(*kinds[:2], 0 * count)
+        count = resolve(blank._tally_by_size(Independent().assay)).count[:, 0]
     digits = np.log10(count + 1.0).sum(1).max()
     if digits > np.log10(_MOST_OUTCOMES):
         raise InputError(

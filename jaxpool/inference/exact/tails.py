@@ -190,7 +190,7 @@ class CountBinder:
         return cls(model.assay, round_up(pools.count.sum(-1).max(initial=1), 64))
 
     def __call__(self, pools: Pools) -> CountProblem:
-        return CountProblem(pools._tally(self.assay, by_cluster=False), self.most)
+        return CountProblem(pools._tally_by_size(self.assay), self.most)
 
 
 def off_bounds(prevalence: Float[Array, "1"]) -> Float[Array, "1"]:

@@ -7,26 +7,22 @@ import numpy as np
 from jaxpool.core import checks
 from jaxpool.core.trees import Values, namespace
 from jaxpool.inference.derivatives import exact_information, variance_of
-from jaxpool.inference.fitting import choose_solver, fit_vectors
-from jaxpool.inference.maximum import find_maximum, map_problems
+from jaxpool.inference.fitting import find_maxima, fit_vectors
 from jaxpool.inference.profiling import profile_limits
 from jaxpool.inference.request import Answer, Request
 from jaxpool.inference.simulation import map_simulated
 from jaxpool.inference.status import Status, unless_failed
-from jaxpool.models.base import Model, Problem
+from jaxpool.models.base import Model
 from jaxpool.protocols.base import Data
 
 
 def profile(request: Request) -> Answer:
-    solver = choose_solver("auto", request.model)
-    return map_problems(_profile, request.model, request.data, request.z, index=request.index, solver=solver)
-
-
-def _profile(problem: Problem, z: Values, *, index: int, solver: str) -> tuple[Answer, Values]:
-    problem = problem.prepare()
-    found = find_maximum(problem, solver)
-    limits, converged, trusted = profile_limits(problem, found, index, z[0])
-    return Answer(found.vector, limits, unless_failed(found.status, converged)), trusted & found.trusted
+    model, data, index = request.model, request.data, request.index
+    maxima = find_maxima(model, data, drop=request.z**2 / 2)
+    ridge = profile_limits(model, data, maxima, index, request.z)
+    return Answer(
+        maxima.vector, ridge.vector[..., index], unless_failed(maxima.status, ridge.converged.all(-1))
+    )
 
 
 def standard_error(

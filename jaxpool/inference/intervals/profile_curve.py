@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.core import checks
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values, namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report, status_notes
-from jaxpool.inference.fitting import choose_solver
+from jaxpool.inference.fitting import find_maxima
 from jaxpool.inference.intervals.methods import interval
-from jaxpool.inference.maximum import find_maximum
 from jaxpool.inference.profiling import profile_at
 from jaxpool.inference.status import unless_failed
-from jaxpool.models.base import Model, Problem, check_model
+from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
-
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
 
 _POINTS = 101
 
@@ -39,11 +34,11 @@ class Profile(Displayed):
         status: A `Status` code for each dataset.
     """
 
-    values: Float[Array, "*batch value"]
-    log_likelihood: Float[Array, "*batch value"]
-    relative: Float[Array, "*batch value"]
+    values: Float[AnyArray, "*batch value"]
+    log_likelihood: Float[AnyArray, "*batch value"]
+    relative: Float[AnyArray, "*batch value"]
     params: dict[str, Values]
-    status: Int[Array, "*batch"]
+    status: Int[AnyArray, "*batch"]
     parameter: str = static()
 
     def _report(self) -> Report:
@@ -65,17 +60,10 @@ def profile(model: Model, data: Data, values: Any = None, *, parameter: str = "p
     else:
         values = checks.between(parameter, values, parameters.lower[index], parameters.upper[index])
         values = namespace(values).atleast_1d(values)
-    solver = choose_solver("auto", model)
-    vectors, logs, relative, status = map_datasets(
-        _curve, model._bind, data, values, index=index, solver=solver
-    )
+    maxima = find_maxima(model, data)
+    vectors, logs, converged = profile_at(model, data, maxima, index, values)
+    xp = namespace(logs)
+    logs = xp.where(converged, logs, np.nan)
+    relative = xp.exp(xp.minimum(logs - maxima.log_likelihood[..., None], 0))
+    status = unless_failed(maxima.status, converged.all(-1))
     return Profile(vectors[..., index], logs, relative, parameters.unpack(vectors), status, parameter)
-
-
-def _curve(problem: Problem, values: Values, *, index: int, solver: str) -> tuple[Values, ...]:
-    problem = problem.prepare()
-    found = find_maximum(problem, solver)
-    vectors, logs, converged = jax.lax.map(lambda value: profile_at(problem, found, index, value), values)
-    logs = jnp.where(converged, logs, np.nan)
-    relative = jnp.exp(jnp.minimum(logs - found.log_likelihood, 0))
-    return vectors, logs, relative, unless_failed(found.status, converged.all())

@@ -9,20 +9,18 @@ import numpy as np
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
-from jaxpool.core.batching import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import Values, namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import exact_information, score_vector, variance_of
 from jaxpool.inference.display import Displayed, Report, status_notes
 from jaxpool.inference.exact.tails import design_of
-from jaxpool.inference.fitting import choose_solver
-from jaxpool.inference.maximum import find_maximum
+from jaxpool.inference.fitting import find_maxima
 from jaxpool.inference.profiling import profile_at
 from jaxpool.inference.request import ALTERNATIVES, normal_quantile, require_independent, require_pools
 from jaxpool.inference.simulation import map_simulated
 from jaxpool.inference.status import Status, unless_failed, unless_undefined
-from jaxpool.models.base import Model, Problem, check_model
+from jaxpool.models.base import Model, check_model
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
@@ -160,11 +158,19 @@ class _Statistic:
 
     def __call__(self, data: Data) -> tuple[Values, Values, Values, Values]:
         """The signed statistic, the estimates under the null, whether all pools agree, and the status."""
-        model, index, solver = self.model, self.index, choose_solver("auto", self.model)
-        best, restricted, z, degenerate, status = map_datasets(
-            _two_fits, model._bind, data, self.null[..., None], index=index, solver=solver
+        model, index = self.model, self.index
+        maxima = find_maxima(model, data)
+        ridge = profile_at(model, data, maxima, index, self.null[..., None])
+        restricted, xp = ridge.vector[..., 0, :], namespace(ridge, maxima)
+        best, gain = (
+            xp.broadcast_to(maxima.vector, restricted.shape),
+            maxima.log_likelihood - ridge.log_likelihood[..., 0],
         )
-        xp = namespace(z)
+        z = xp.sign(best[..., index] - self.null) * xp.sqrt(2 * xp.maximum(gain, 0))
+        degenerate, status = (
+            model._parameters.degenerate(best),
+            unless_failed(maxima.status, ridge.converged[..., 0]),
+        )
         restricted = model._parameters.usable(restricted)
         if self.method != "likelihood-ratio":
             at = model._parameters.usable(best) if self.method == "wald" else restricted
@@ -176,21 +182,6 @@ class _Statistic:
             else:
                 z = score_vector(model, at, data)[..., index] * error
         return z[()], restricted, degenerate, status
-
-
-def _two_fits(problem: Problem, null: Values, *, index: int, solver: str) -> tuple[Values, ...]:
-    problem = problem.prepare()
-    found = find_maximum(problem, solver)
-    restricted, value, converged = profile_at(problem, found, index, null[0])
-    gain = found.log_likelihood - value
-    z = jnp.sign(found.vector[index] - null[0]) * jnp.sqrt(2 * jnp.maximum(gain, 0))
-    return (
-        found.vector,
-        restricted,
-        z,
-        problem.degenerate(found.vector),
-        unless_failed(found.status, converged),
-    )
 
 
 def normal_p_value(z: Values, alternative: str) -> Values:

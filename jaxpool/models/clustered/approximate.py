@@ -1,17 +1,21 @@
 """The beta-binomial approximation to the clustered likelihood."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpool.assay import Assay
-from jaxpool.core import elementary
+from jaxpool.core import elementary, newton
 from jaxpool.core.logs import safe_log
+from jaxpool.core.scan import Starts
 from jaxpool.core.trees import Values, is_traced, pytree, round_up, static
 from jaxpool.errors import InputError
-from jaxpool.models.base import Sampler, TallyModel
-from jaxpool.models.clustered import beta_mixture
-from jaxpool.models.clustered.model import Clustered, ClusteredProblem, draw_prevalences
+from jaxpool.models.base import Problem, Sampler, TallyModel
+from jaxpool.models.clustered.lattice import Lattice
+from jaxpool.models.clustered.model import Clustered, check_cluster_size, draw_prevalences, plan_lattice
+from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.protocols.base import Data, Tally
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.pools.tally import PoolTally
@@ -34,7 +38,7 @@ class ClusteredApprox(TallyModel):
             )
 
     def _check(self, data: Data) -> Data:
-        data = super()._check(data)
+        data = check_cluster_size(super()._check(data))
         if not isinstance(data, Pools):
             raise InputError(
                 f"ClusteredApprox takes Pools, not {type(data).__name__}. Use Clustered, which is exact."
@@ -56,18 +60,22 @@ class ClusteredApprox(TallyModel):
                 )
         return data
 
-    def _problem(self, tally: Tally, data: Data) -> "ApproxProblem":
-        assert isinstance(tally, PoolTally)
-        size, pools = (round_up(np.max(x), 8) for x in (tally.response.size, tally.count))
-        return ApproxProblem(tally, None, beta_mixture.nodes_for(data._capacity), size, pools)
+    def _problem(self, tally: Tally, data: Data, lattice: Lattice | None = None) -> "ApproxProblem":
+        assert isinstance(data, Pools)
+        size, pools = round_up(int(data.size.max()), 8), round_up(data._most_tests(Assay()), 8)
+        return ApproxProblem(cast(PoolTally, tally), lattice, None, 0, 1.0, size, pools)
 
     def _bind(self, data: Data) -> "ApproxProblem":
         return self._problem(data._tally(Assay(), by_cluster=True), data)
 
+    def _bind_search(self, data: Data) -> "ApproxProblem":
+        tally = data._tally(Assay(), by_cluster=True)
+        return self._problem(tally, data, plan_lattice(data, Assay(), tally, 1.0))
+
     def _sampler(self, data: Data) -> "ApproxSampler":
         assert isinstance(data, Pools)
         size, count, cluster = data._design.flat()
-        return ApproxSampler(size * 1.0, count * 1.0, cluster, round_up(size.max()))
+        return ApproxSampler(size * 1.0, count * 1.0, cluster, round_up(int(size.max())))
 
 
 def pool_moments(
@@ -107,14 +115,24 @@ class ApproxProblem(ClusteredProblem):
     @property
     def cost(self) -> int:
         kinds, units = self.tally.response.cost, self.tally.weight.shape[-1]
-        return 4 * kinds * (self.largest_size + self.most_pools) + units * (
-            4 if self._unimodal else self.nodes
+        return 4 * (kinds * (self.largest_size + self.most_pools) + units)
+
+    def expansion(self) -> newton.Expansion:
+        return Problem.expansion(self)
+
+    def starts(self) -> Starts:
+        """Those of the exact model, whose heights are only a guide."""
+        starts = super().starts()
+        return starts._replace(
+            promise=jnp.where(starts.promise > starts.promise.max() - 5, jnp.inf, -jnp.inf)
         )
 
     def unit_log_probabilities(self, vector: Values) -> Values:
         tally = self.tally
         log_clean, correlation = pool_moments(vector[0], vector[1], tally.response.size, self.largest_size)
-        kind = jnp.argmax(tally.count, axis=1)
+        kind = jnp.argmax(tally.count, axis=1) + tally.own_kinds * tally.count.shape[1] * np.arange(
+            len(tally.count)
+        )
         positive, count = tally.positive.sum(1), tally.count.sum(1)
         chance = jnp.stack([-jnp.expm1(log_clean), jnp.exp(log_clean), jnp.ones_like(log_clean)])[:, :, None]
         steps, d = np.arange(1, self.most_pools)[None, None, :], correlation[None, :, None]
@@ -139,10 +157,6 @@ class ApproxSampler(Sampler):
     count: Values
     cluster: Values
     largest_size: int = static()
-
-    @property
-    def cost(self) -> int:
-        return self.size.shape[-1] * self.largest_size
 
     def draw(self, key: Values, vector: Values) -> Values:
         first, second = jax.random.split(key)

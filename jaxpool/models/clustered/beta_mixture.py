@@ -9,20 +9,25 @@ so evenly spaced nodes do it with about 4 sqrt(N) points. docs/mathematics.md ha
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import Float, Real
 
+from jaxpool.core import elementary
+from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.linalg import pair, total
 from jaxpool.core.logs import LOG_ZERO, Risk
-from jaxpool.core.trees import Values
+from jaxpool.core.trees import namespace
 from jaxpool.protocols.base import Tally
 
 # In units of a kernel's standard deviation. Together they give a relative error near 1e-11.
 _STEP = 0.85
-_TAIL = 7.2  # beyond an end, where the nodes thin out double-exponentially
+TAIL = 7.2  # beyond an end, where the nodes thin out double-exponentially
 _MARGIN = 8.0  # beyond the outermost kernel, where that is far from the end
 
+_SIDE = np.array([[1.0], [-1.0]])
+_ENDS = np.array([[LOG_ZERO, 0], [0, LOG_ZERO]])  # the risks at prevalences 0 and 1
 _STENCIL = np.arange(-4.0, 5.0)
 # Rows that turn values on the stencil into the first four derivatives.
 _DIFFERENCES = np.linalg.inv(np.vander(_STENCIL, increasing=True))[1:5] * np.array([[1], [2], [6], [24]])
@@ -31,22 +36,62 @@ _LEAST_CORRELATION = 1e-24
 
 
 class Nodes(NamedTuple):
-    positive: Values
-    negative: Values
-    width: Values  # each node's share of the logit axis, up to a constant
-    spacing: Values
+    chances: Float[Array, "2 node"]  # of a positive and of a negative
+    width: Float[Array, "node"]  # each node's share of the logit axis, up to a constant
 
     def risk(self) -> Risk:
-        """Of the nodes, followed by the two ends."""
-        log_positive = jnp.where(self.positive < 0.5, jnp.log(self.positive), jnp.log1p(-self.negative))
-        log_negative = jnp.where(self.positive < 0.5, jnp.log1p(-self.positive), jnp.log(self.negative))
-        ends = np.array([LOG_ZERO, 0.0])
-        return Risk(jnp.concatenate([log_positive, ends]), jnp.concatenate([log_negative, ends[::-1]]))
+        return Risk(*jnp.unstack(elementary.log_near_one(self.chances, -self.chances[::-1])))
+
+    def moments(self) -> Float[Array, "3 node"]:
+        """What `normalise` needs the sums of."""
+        positive, negative = self.chances
+        return jnp.stack([negative, positive, positive * negative])
+
+    def log_ratios(self, prevalence: Float[Array, ""]) -> Float[Array, "2 node"]:
+        """Of the chances to their means, since the two terms of a narrow beta's log-density nearly cancel."""
+        mean = pair(prevalence, 1 - prevalence)[:, None]
+        shift = jnp.where(prevalence < 0.5, self.chances[0] - mean[0], mean[1] - self.chances[1])
+        return elementary.log_near_one(self.chances / mean, _SIDE * shift[None] / mean)
+
+
+class Window(NamedTuple):
+    """The part of the range that holds a beta after any result, in units of a kernel's standard deviation."""
+
+    gaps: Float[Array, "2"]  # from each end of the range, or negative to take in its tail
+    span: Float[Array, ""]
+
+    @classmethod
+    def of(cls, individuals: Array, tests: Array, shapes: Float[Array, "2"]) -> "Window":
+        """No result says more than that all are negative, or than one positive individual in each test."""
+        trials = individuals + total(shapes) + 4
+        length, seen = jnp.sqrt(12 * trials), pair(individuals, tests)
+        angle = jnp.arctan2(jnp.sqrt(shapes), jnp.sqrt(seen + shapes[::-1])) / 3
+        outermost = 2 * length * jnp.sin(angle) * jnp.cos(np.pi / 6 - angle)  # inverts the cubic below
+        margin = _MARGIN * jnp.sqrt(trials / (seen + total(shapes) + 4))
+        # The kernels of small shapes have a heavier tail towards the end.
+        gaps = jnp.maximum(outermost - margin * (1 + 2 / outermost), -TAIL)
+        return cls(gaps, length - total(gaps))
+
+    def needed(self) -> Float[Array, ""]:
+        return self.span / _STEP + 1
+
+    def nodes(self, number: int | Array, steps: Real[AnyArray, "node"]) -> Nodes:
+        """Some of `number` evenly spaced ones."""
+        distance = self.gaps[:, None] + self.span / (number - 1) * jnp.where(
+            _SIDE > 0, steps[None], number - 1 - steps[None]
+        )
+        thinning = 0.3 * jnp.exp(-distance / 2)
+        y = distance / 2 - thinning
+        small = jnp.exp(-abs(y))
+        sides = jnp.maximum(y, 0) + elementary.log1p(small)  # the softplus
+        slopes = jnp.where(y > 0, 1, small) / (1 + small) * (1 + thinning) / sides
+        t = sides / (sides[0] + sides[1])[None]
+        return Nodes(t * t * (1 + 2 * t[::-1]), (slopes[0] + slopes[1]) / ((1 + 2 * t[0]) * (1 + 2 * t[1])))
 
 
 def nodes_needed(trials: float) -> int:
     """To cover the whole range, where `trials` is the individuals plus the sum of the beta's shapes."""
-    return math.ceil((math.sqrt(12 * (trials + 4)) + 2 * _TAIL) / _STEP) + 1
+    return math.ceil((math.sqrt(12 * (trials + 4)) + 2 * TAIL) / _STEP) + 1
 
 
 def nodes_for(capacity: int) -> int:
@@ -56,68 +101,47 @@ def nodes_for(capacity: int) -> int:
     return max(96, -(-needed // unit) * unit)
 
 
-def place_nodes(number: int, individuals: Values, shapes: Values) -> Nodes:
-    """Nodes for the kernels of a beta with these shapes, after any result on that many individuals."""
-    length = jnp.sqrt(12 * (individuals + shapes.sum() + 4))
-    angle = jnp.arctan2(jnp.sqrt(shapes), jnp.sqrt(individuals + shapes[::-1])) / 3
-    outermost = 2 * length * jnp.sin(angle) * jnp.cos(np.pi / 6 - angle)  # inverts the cubic below
-    first, last = jnp.where(outermost > _MARGIN + 3, outermost - _MARGIN, -_TAIL)
-    spacing = (length - last - first) / (number - 1)
-    steps = np.arange(number)
-    distance = jnp.stack([first + spacing * steps, last + spacing * steps[::-1]])
-    bend = 0.3 * jnp.exp(-distance / 2)
-    (left, right), slope = (
-        jax.nn.softplus(distance / 2 - bend),
-        jax.nn.sigmoid(distance / 2 - bend) * (1 + bend),
-    )
-    t, u = left / (left + right), right / (left + right)
-    width = (slope[0] / left + slope[1] / right) / ((1 + 2 * t) * (1 + 2 * u))
-    return Nodes(t * t * (1 + 2 * u), u * u * (1 + 2 * t), width, spacing)
+def shapes_of(prevalence: AnyArray, correlation: AnyArray) -> Array:
+    return pair(prevalence, 1 - prevalence) * (1 / correlation - 1)
 
 
-def shapes_of(prevalence: Values, correlation: Values) -> Values:
-    return jnp.stack([prevalence, 1 - prevalence]) * (1 / correlation - 1)
-
-
-def normalise(prevalence: Values, correlation: Values, sums: Values) -> tuple[Values, Values]:
+def normalise(prevalence: AnyArray, correlation: AnyArray, sums: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The factor that makes weights probabilities, and the masses left for prevalences 0 and 1.
 
     `sums` holds the weighted sums of 1 - P, P and their product. The product vanishes at both ends, so
     its known mean fixes the factor even when a tiny shape puts nearly all the mass beyond the nodes.
     """
+    xp = namespace(prevalence, correlation, sums)
     factor = prevalence * (1 - prevalence) * (1 - correlation) / sums[2]
-    left_over = jnp.stack([1 - prevalence, prevalence]) - factor * sums[:2]
-    return factor, jnp.where(shapes_of(prevalence, correlation) < 1, left_over, 0)
+    means = xp.stack([1 - prevalence, prevalence])
+    small = means[::-1] * (1 / correlation - 1)[None] < 1
+    return factor, xp.where(small, means - factor[None] * sums[:2], 0)
 
 
-def _log_ratio(value: Values, centre: Values, difference: Values) -> Values:
-    return jnp.where(abs(difference) < centre / 2, jnp.log1p(difference / centre), jnp.log(value / centre))
-
-
-def _quadrature(tally: Tally, prevalence: Values, correlation: Values, number: int) -> Values:
+def _quadrature(tally: Tally, prevalence: Array, correlation: Array, number: int) -> Float[Array, "unit"]:
     shapes = shapes_of(prevalence, correlation)
-    fixed, p = stop_gradient(shapes), stop_gradient(prevalence)
-    nodes = place_nodes(number, stop_gradient(tally.largest_unit()), fixed)
-    # Relative to the mean, since the two terms of a narrow beta's log-density nearly cancel.
-    shift = jnp.where(p < 0.5, nodes.positive - p, 1 - p - nodes.negative)
-    up, down = _log_ratio(nodes.positive, p, shift), _log_ratio(nodes.negative, 1 - p, -shift)
+    fixed, p, individuals = stop_gradient((shapes, prevalence, tally.largest_unit()))
+    window = Window.of(individuals, individuals, fixed)
+    nodes = window.nodes(number, np.arange(number))
+    up, down = nodes.log_ratios(p)
     log_weight = fixed[0] * up + fixed[1] * down + jnp.log(nodes.width)
     # The nodes stay put under differentiation: parameters act through `change` alone, which equals 1.
     change = jnp.exp((shapes[0] - fixed[0]) * up + (shapes[1] - fixed[1]) * down)
-    moments = jnp.stack([nodes.negative, nodes.positive, nodes.positive * nodes.negative], axis=1)
-    factor, ends = normalise(prevalence, correlation, change @ (jnp.exp(log_weight)[:, None] * moments))
+    sums = (jnp.exp(log_weight)[None, :] * nodes.moments()) @ change
+    factor, ends = normalise(prevalence, correlation, sums)
     scale, end_scale = stop_gradient(factor), jnp.stack([1 - p, p])
     log_mass = jnp.concatenate(
         [log_weight + jnp.log(scale), jnp.where(fixed < 1, jnp.log(end_scale), LOG_ZERO)]
     )
-    terms = log_mass[:, None] + tally.log_probabilities(nodes.risk())
+    risk = Risk(*jnp.concatenate([jnp.stack(nodes.risk()), _ENDS], axis=1))
+    terms = log_mass[:, None] + tally.log_probabilities(risk)
     top = stop_gradient(terms.max(0))
-    total = jnp.concatenate([change * (factor / scale), ends / end_scale]) @ jnp.exp(terms - top[None, :])
+    whole = jnp.concatenate([change * (factor / scale), ends / end_scale]) @ jnp.exp(terms - top[None, :])
     # Only a traced design can hold more individuals than the nodes were counted for.
-    return top + jnp.log(total) * jnp.where(nodes.spacing <= 1.05 * _STEP, 1, jnp.nan)
+    return top + jnp.log(whole) * jnp.where(window.needed() <= 1.05 * number, 1, jnp.nan)
 
 
-def _series(tally: Tally, prevalence: Values, correlation: Values) -> tuple[Values, Values]:
+def _series(tally: Tally, prevalence: Array, correlation: Array) -> tuple[Array, Array]:
     """The expansion to second order in the correlation, and the size of its small parameter."""
     step = stop_gradient(0.02 * jnp.minimum(prevalence, 1 - prevalence))
     values = tally.log_probabilities(Risk.at(prevalence + step * _STENCIL))
@@ -136,7 +160,7 @@ def _series(tally: Tally, prevalence: Values, correlation: Values) -> tuple[Valu
     return value, variance * (first**2 + abs(second)) + correlation * (abs(first) + 0.02) / step
 
 
-def log_mixture(tally: Tally, prevalence: Values, correlation: Values, number: int) -> Values:
+def log_mixture(tally: Tally, prevalence: Array, correlation: Array, number: int) -> Array:
     """Each unit's log-probability. Near correlation 0 the rule's derivatives cancel, so a series serves."""
     series, smallness = _series(tally, prevalence, correlation)
     tiny = correlation < _LEAST_CORRELATION

@@ -1,29 +1,28 @@
 """Prevalence that varies between clusters as a beta distribution."""
 
-import dataclasses
-import math
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Hashable, Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from jaxpool.core.box import Box
-from jaxpool.core.scan import refine_maximum, ridge_peaks
-from jaxpool.core.trees import Values, pytree, static
-from jaxpool.models.base import Problem, TallyModel, TallyProblem
-from jaxpool.models.clustered import beta_mixture, fixed_rule
-from jaxpool.models.clustered.atlas import MOST_OUTCOMES, Atlas, atlas_of
-from jaxpool.models.clustered.fixed_rule import FixedRule
-from jaxpool.models.independent import IndependentProblem, prevalence_box
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.batching import shares_programs
+from jaxpool.core.trees import namespace, pytree, round_up
+from jaxpool.errors import InputError
+from jaxpool.models.base import Sampler, TallyModel, TallyProblem
+from jaxpool.models.clustered import beta_mixture
+from jaxpool.models.clustered.lattice import Lattice, lattice_for
+from jaxpool.models.clustered.problem import ClusteredProblem, KnownCorrelation
 from jaxpool.models.latent import LatentSampler
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.protocols.base import Data, Tally
-from jaxpool.protocols.pools.tally import PoolTally
 
-_PREVALENCES, _CORRELATIONS = 64, 16  # the grid that is searched for starting points
-_FAST_BATCH = 512
+LARGEST_CLUSTER = 2**31  # individuals. The nodes grow as the root of this.
 
 
 class Clustered(TallyModel):
@@ -32,24 +31,110 @@ class Clustered(TallyModel):
     `prevalence` is the mean p over clusters, and `correlation` d is that of two individuals in one cluster.
     The beta's shapes are p(1 - d)/d and (1 - p)(1 - d)/d (Montesinos-López et al., 2014). Clusters may
     hold any number of pools, of any sizes.
+
+    Few positives cannot measure the correlation, and the upper limit of the prevalence is then very high.
+    Either option brings in what is known from elsewhere.
+
+    Args:
+        assay: The test's accuracy.
+        correlation: Holds the correlation at this value, which leaves `prevalence` the only parameter.
+        largest_correlation: The correlation is estimated, but cannot exceed this.
     """
 
     _parameters = Parameters((Parameter("prevalence"), Parameter("correlation")))
 
-    def _problem(self, tally: Tally, data: Data) -> "ClusteredProblem":
-        return ClusteredProblem(tally, None, beta_mixture.nodes_for(data._capacity))
+    def __init__(
+        self,
+        assay: Assay | None = None,
+        *,
+        correlation: ArrayLike | None = None,
+        largest_correlation: float | None = None,
+    ):
+        super().__init__(assay)
+        if correlation is not None and largest_correlation is not None:
+            raise InputError("Give correlation, to hold it at a value, or largest_correlation, not both.")
+        if correlation is not None:
+            correlation = checks.single("correlation", checks.probability("correlation", correlation))
+        if largest_correlation is not None:
+            largest_correlation = checks.number("largest_correlation", largest_correlation, strict=False)
+            if largest_correlation < 1e-12:
+                raise InputError(
+                    f"largest_correlation must be at least 1e-12, but is {largest_correlation:g}. "
+                    "To hold the correlation at 0, give correlation=0."
+                )
+        self._configure(correlation, largest_correlation)
 
-    def _bind_fast(self, data: Data) -> Callable[[Data], Problem] | None:
-        if math.prod(data.batch_shape) < _FAST_BATCH:
-            return None
-        nodes = beta_mixture.nodes_needed(data._capacity + fixed_rule.concentration(data._capacity))
-        return lambda part: FastProblem.of(part._tally(self.assay, by_cluster=True), -(-nodes // 4) * 4)
+    def _configure(self, correlation: ArrayLike | None, largest: float | None) -> None:
+        self.correlation, self.largest_correlation = correlation, largest
+        prevalence, estimated = Parameter("prevalence"), Parameter("correlation", upper=largest or 1.0)
+        self._parameters = Parameters((prevalence, estimated) if correlation is None else (prevalence,))
 
-    def _sampler(self, data: Data) -> LatentSampler:
-        return LatentSampler(data._sampler(self.assay), draw_prevalences, data._clusters)
+    def _flatten(self) -> tuple[tuple[object, ...], float | None]:
+        return (self.assay, self.correlation), self.largest_correlation
+
+    @classmethod
+    def _unflatten(cls, fixed: Hashable, leaves: Iterable[Any]) -> Self:
+        assay, correlation = leaves
+        model = super()._unflatten(None, [assay])
+        model._configure(correlation, fixed if isinstance(fixed, float) else None)
+        return model
+
+    def _settings(self) -> dict[str, ArrayLike]:
+        given = {"correlation": self.correlation, "largest_correlation": self.largest_correlation}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _check(self, data: Data) -> Data:
+        return check_cluster_size(super()._check(data))
+
+    def _bound(self, tally: Tally, lattice: Lattice | None, nodes: int) -> TallyProblem:
+        problem = ClusteredProblem(tally, lattice, None, nodes, self.largest_correlation or 1.0)
+        if self.correlation is None:
+            return problem
+        return KnownCorrelation(tally, problem.without_tally(), self._known())
+
+    def _known(self) -> AnyArray:
+        return namespace(self.correlation).reshape(self.correlation, 1)
+
+    def _problem(self, tally: Tally, data: Data) -> TallyProblem:
+        return self._bound(tally, None, beta_mixture.nodes_for(data._capacity))
+
+    def _bind_search(self, data: Data) -> TallyProblem:
+        tally = data._tally(self.assay, by_cluster=True)
+        lattice = plan_lattice(data, self.assay, tally, self.largest_correlation or 1.0)
+        # Only a fit's own derivatives use these nodes, and coarse sizes let more designs share a program.
+        nodes = beta_mixture.nodes_for(data._capacity)
+        return self._bound(tally, lattice, round_up(nodes, 256) if shares_programs(data) else nodes)
+
+    def _sampler(self, data: Data) -> Sampler:
+        sampler = LatentSampler(data._sampler(self.assay), draw_prevalences, data._clusters)
+        return sampler if self.correlation is None else _KnownSampler(sampler, self._known())
 
 
-def draw_prevalences(key: Values, vector: Values, clusters: int) -> Values:
+def check_cluster_size(data: Data) -> Data:
+    if data._capacity > LARGEST_CLUSTER:
+        raise InputError(
+            f"A cluster holds about {data._capacity:.2g} individuals, and a clustered model can take "
+            f"{LARGEST_CLUSTER:,}. Check that the size is that of one pool, and the count a number of pools."
+        )
+    return data
+
+
+def plan_lattice(data: Data, assay: Assay, tally: Tally, largest: float, **options: float) -> Lattice:
+    pad = shares_programs(data)
+    extent = data._capacity, data._most_tests(assay), data._clusters
+    return lattice_for(*extent, largest, fine=tally.listed and not pad, pad=pad, **options)
+
+
+@pytree
+class _KnownSampler(Sampler):
+    both: LatentSampler
+    correlation: Float[AnyArray, "*batch"]
+
+    def draw(self, key: Array, vector: Float[Array, "1"]) -> Array:
+        return self.both.draw(key, jnp.append(vector, self.correlation))
+
+
+def draw_prevalences(key: Array, vector: Float[Array, "2"], clusters: int) -> Float[Array, "cluster"]:
     """From the beta distribution, or from its limits on the bounds."""
     prevalence, correlation = vector
     regular = (prevalence > 0) & (prevalence < 1) & (correlation > 1e-15) & (correlation < 1)
@@ -57,160 +142,3 @@ def draw_prevalences(key: Values, vector: Values, clusters: int) -> Values:
     first, second = jax.random.split(key)
     limit = jnp.where(correlation < 1, prevalence, jax.random.uniform(second, (clusters,)) < prevalence)
     return jnp.where(regular, jax.random.beta(first, a, b, (clusters,)), limit)
-
-
-@pytree
-class ClusteredProblem(TallyProblem):
-    tally: Tally
-    rule: FixedRule | None
-    nodes: int = static()
-
-    @property
-    def cost(self) -> int:
-        return self.nodes * self.tally.cost
-
-    @property
-    def _unimodal(self) -> bool:
-        """Identical clusters under a perfect assay have one maximum. Unequal ones can have two."""
-        tally = self.tally
-        return isinstance(tally, PoolTally) and tally.alike and tally.one_kind and tally.response.perfect
-
-    def prepare(self) -> Self:
-        return dataclasses.replace(self, rule=FixedRule.of(self.tally, self.nodes))
-
-    def unit_log_probabilities(self, vector: Values) -> Values:
-        return beta_mixture.log_mixture(self.tally, vector[0], vector[1], self.nodes)
-
-    def all_or_nothing(self, vector: Values) -> Values:
-        return self.degenerate(vector) | (vector[1] == 1)
-
-    def box(self) -> Box:
-        first = prevalence_box(self.tally.total_individuals())
-        below = 1 / (self.tally.largest_unit() + 10)
-        return Box(
-            jnp.append(first.below, below),
-            np.append(first.above, 0.1),
-            jnp.append(first.lower_inset, 1e-12 * below),
-            np.append(first.upper_inset, 1e-11),
-            (0.0, 0.0),
-            (1.0, 1.0),
-        )
-
-    def identified(self) -> Values:
-        return self.tally.replicated() & (self.tally.weight @ (self.tally.individuals() > 0) > 1)
-
-    def canonical(self, vector: Values) -> Values:
-        return vector.at[1].set(jnp.where(self.degenerate(vector), 0, vector[1]))
-
-    def _axes(self) -> tuple[Values, Values]:
-        """Coordinates of prevalences, and of correlations: 0, and then the fixed rule's range."""
-        least, most = self.box().limits()
-        return jnp.linspace(least[0], most[0], _PREVALENCES), jnp.append(
-            least[1], jnp.linspace(self._rule_edge(), most[1], _CORRELATIONS - 1)
-        )
-
-    def _rule_edge(self) -> Values:
-        return self.box().encode(jnp.full(2, fixed_rule.least_correlation(self.tally.largest_unit())))[1]
-
-    def _scan(self, prevalences: Values, correlations: Values) -> Values:
-        """Log-likelihoods on a grid. Below the fixed rule's range they are those of no clustering."""
-        assert self.rule is not None
-        box, rule, tally = self.box(), self.rule, self.tally
-        vectors = jax.vmap(jax.vmap(box.decode))(
-            jnp.stack(jnp.meshgrid(prevalences, correlations, indexing="ij"), -1)
-        )
-        logs = jax.vmap(jax.vmap(lambda vector: rule.log_probabilities(vector, derivatives=False)))(vectors)
-        unclustered = tally.log_likelihood(vectors[:, 0, 0])[:, None]
-        covered = correlations[None, :] >= self._rule_edge() - 1e-9
-        return jnp.where(covered, logs @ tally.weight + tally.constant, unclustered)
-
-    def starts(self) -> Values:
-        if self._unimodal:
-            assert isinstance(self.tally, PoolTally)
-            return moment_guess(self.tally)[None]
-        prevalences, correlations = self._axes()
-        rows, columns = ridge_peaks(self._scan(prevalences, correlations), 2).T
-        peaks = jnp.stack([_along(prevalences, rows), correlations[columns.astype(int)]], axis=1)
-        unclustered = IndependentProblem(self.tally).starts()
-        return jnp.concatenate([jnp.pad(unclustered, ((0, 0), (0, 1))), jax.vmap(self.box().snap)(peaks)])
-
-    def restart(self, x: Values, fixed: int) -> Values | None:
-        if self._unimodal:
-            return None
-        prevalences, correlations = self._axes()
-        if fixed == 0:
-            return x.at[1].set(correlations[jnp.nanargmax(self._scan(x[:1], correlations)[0])])
-        return x.at[0].set(_along(prevalences, refine_maximum(self._scan(prevalences, x[1:])[:, 0])[0]))
-
-
-def _along(axis: Values, position: Values) -> Values:
-    return axis[0] + position * (axis[-1] - axis[0]) / (len(axis) - 1)
-
-
-@pytree
-class FastProblem(ClusteredProblem):
-    """The same likelihood by the fixed rule, searched only where that rule holds."""
-
-    atlas: Atlas | None = None
-
-    @classmethod
-    def of(cls, tally: Tally, nodes: int) -> "FastProblem":
-        problem = cls(tally, None, nodes)
-        if not (isinstance(tally, PoolTally) and problem._unimodal) or tally.weight.shape[1] > MOST_OUTCOMES:
-            return problem
-        size, count = tally.response.size.item(), tally.count.max().item()
-        return cls(tally, None, nodes, atlas_of(size, count, tuple(tally.positive.ravel().tolist()), nodes))
-
-    def starts(self) -> Values:
-        starts = super().starts()
-        return starts if self.atlas is None else self.atlas.improve(starts[0], self.tally.weight)[None]
-
-    @property
-    def cost(self) -> int:
-        if self.atlas is not None:  # few steps, so larger chunks spread the fixed cost of each
-            return self.nodes // 2
-        shared = len(self.tally.positive) == 1 if isinstance(self.tally, PoolTally) else False
-        return self.nodes * ((1 if self._unimodal else 8) if shared else self.tally.cost)
-
-    def unit_log_probabilities(self, vector: Values) -> Values:
-        assert self.rule is not None
-        return self.rule.log_probabilities(vector)
-
-    def limits(self) -> tuple[Values, Values]:
-        least, most = self.box().limits()
-        return least.at[1].set(self._rule_edge()), most
-
-    def trusted(self, x: Values, value: Values, fixed: int | None) -> Values:
-        assert self.rule is not None
-        vector = self.box().decode(x)
-        # Clusters too unlikely for float64 were given a floor. Only large clusters can be.
-        trusted = x[1] > self._rule_edge() + 1e-9
-        if self.nodes > 128:
-            trusted &= (
-                (self.rule.probabilities(vector, derivatives=False) > 1e-100) | (self.tally.weight == 0)
-            ).all()
-        if self._unimodal or fixed == 1:
-            return trusted
-        if fixed == 0:
-            return trusted & (value > self.tally.log_likelihood(vector[:1])[0] + 0.1)
-        return trusted & (value > refine_maximum(IndependentProblem(self.tally).scan()[1])[1] + 0.1)
-
-
-def moment_guess(tally: PoolTally) -> Values:
-    """Close to the moment estimate for pools of one size, since E(1 - P)^k is near (c / (c + k))^a."""
-    positive, count, size = tally.positive[:, 0], tally.count[:, 0], tally.response.size[0]
-    negative = count - positive
-    pools, clean, pairs, clean_pairs = tally.weight @ jnp.stack(
-        [count, negative, count * (count - 1), negative * (negative - 1)], axis=1
-    )
-    one, two = jnp.log(clean / pools), jnp.log(jnp.maximum(clean_pairs, 0.5) / pairs)
-    # Solve log(1 + 2y) / log(1 + y) = two / one for y = k / c. With v = log(1 + y), this starts within 10%.
-    excess = jnp.clip(two / one - 1, 0.1, 0.999)
-    v = (1 - excess) * (0.5 + 0.7 * 0.7 / excess) / 0.99
-    for _ in range(2):
-        decay = jnp.exp(-v)
-        v -= (jnp.log(2 - decay) - excess * v) / (decay / (2 - decay) - excess)
-    a = -one / v
-    total = jnp.maximum(size / jnp.expm1(v) + (a + 1) / 2, a + 0.1)
-    usable = (clean > 0) & (clean < pools) & (pairs > 0)
-    return jnp.where(usable, jnp.stack([a / total, 1 / (total + 1)]), jnp.stack([tally.guess(), 0]))

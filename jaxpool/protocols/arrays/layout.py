@@ -30,7 +30,8 @@ from jaxpool.protocols.arrays.tally import (
 from jaxpool.protocols.base import Outcomes
 from jaxpool.protocols.blocks import Blocks, BlockTally, Layout, pad_to
 from jaxpool.protocols.chances import Chances
-from jaxpool.protocols.pools.layout import MOST_OUTCOMES, TRACED_CAPACITY
+from jaxpool.protocols.pools.design import TRACED_CAPACITY
+from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 
 
 def check_shape(shape: ArrayLike, *, smallest: int = 1) -> tuple[int, int]:

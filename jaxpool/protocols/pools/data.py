@@ -11,14 +11,14 @@ from jaxtyping import Bool, Float, Int
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, HostArray
-from jaxpool.core.batching import take_rows
+from jaxpool.core.batching import shares_programs, take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, frozen, is_traced, namespace
+from jaxpool.core.trees import Values, frozen, is_traced, namespace, resolve
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Outcomes, encode_labels, rank_within_rows
-from jaxpool.protocols.pools import layout as pool_layout
-from jaxpool.protocols.pools.layout import Design
+from jaxpool.protocols.pools import layout, listing
+from jaxpool.protocols.pools.design import Design
 from jaxpool.protocols.pools.tally import PoolSampler, PoolTally
 
 
@@ -40,7 +40,7 @@ class Pools(Data):
     Pools(4 rows, 24 pools, 4 positive, 1200 individuals)
     """
 
-    _adjustable = True
+    _countable = _adjustable = True
 
     def __init__(self, size: Any, count: Any = 1, positive: Any = None, cluster: Any = None):
         size, count = checks.counts("size", size), checks.counts("count", count)
@@ -59,7 +59,7 @@ class Pools(Data):
         design_shape = shape if any(len(each) > 1 for each in shapes.values()) else shape[-1:]
         size, count = (frozen(x, design_shape) for x in (size, count))
         if codes is not None:
-            codes = rank_within_rows(namespace(codes).broadcast_to(codes, design_shape))
+            codes = frozen(rank_within_rows(frozen(codes, codes.shape[:-1] + shape[-1:])), design_shape)
         self._design = Design.of(size, count, codes, labels)
         self._positive = None if positive is None else frozen(results, shape)
 
@@ -194,7 +194,7 @@ class Pools(Data):
             flat = values.reshape(math.prod(values.shape[:-1]), -1)
             if is_traced(index):
                 return namespace(index).asarray(flat)[index]
-            flat = flat if is_traced(flat) else np.asarray(flat)
+            flat = namespace(flat).asarray(flat)
             return take_rows(flat, index) if index.ndim == 1 and len(flat) > 1 and len(index) else flat[index]
 
         design = self._design if self.size.ndim == 1 else jax.tree.map(take, self._design)
@@ -215,11 +215,24 @@ class Pools(Data):
         )
 
     def _tally(self, assay: Assay, *, by_cluster: bool) -> PoolTally:
-        return pool_layout.tally(self._design, self.positive, assay, by_cluster=by_cluster)
+        if by_cluster:
+            return layout.clustered(
+                self._design, self.positive, assay, pad=shares_programs(self), ordered=False
+            )
+        return layout.unclustered(self._design, self.positive, assay, pad=shares_programs(self), merge=False)
+
+    def _tally_by_size(self, assay: Assay) -> PoolTally:
+        """One unit, in which each dataset's rows of one kind are merged, even if the designs differ."""
+        return layout.unclustered(self._design, self.positive, assay, pad=shares_programs(self), merge=True)
 
     def _cluster_tally(self, assay: Assay) -> PoolTally:
-        # A design with a batch axis is never tallied by outcome.
-        return pool_layout.tally(Design.of(*self._design.flat()), self.positive, assay, by_cluster=True)
+        return resolve(layout.clustered(self._design, self.positive, assay, pad=True, ordered=True))
+
+    def _most_tests(self, assay: Assay) -> int:
+        design = self._design
+        if assay.dilution is not None or is_traced(design.count, design.cluster):
+            return design.capacity
+        return design.planned("tests", lambda: design.largest(np.ones((1, 1)), design.columns()[1]))
 
     def _cluster_constants(self) -> Float[HostArray, "cluster"]:
         return np.bincount(self.cluster_index, log_choose(self.count, self.positive))
@@ -252,7 +265,7 @@ class Pools(Data):
         return Pools(self.size[rows], self.count[rows] * used, positive, self.cluster if keep_rows else 0)
 
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
-        return pool_layout.outcomes(self._design, assay, by_cluster=by_cluster)
+        return listing.outcomes(self._design, assay, by_cluster=by_cluster)
 
     def _sampler(self, assay: Assay) -> PoolSampler:
         size, count, cluster = (

@@ -1,295 +1,164 @@
-"""Host-side planning that turns rows of pools into tallies.
+"""How rows of pools add up into a tally. The host plans from the design, and the device counts the results.
 
-Shapes depend on the design alone, never on the results, so new results reuse a compilation.
+Shapes depend on the design alone, never on the results, so new results reuse a compilation. With `pad`,
+similar designs do too.
 """
 
-import functools
-from typing import Any, NamedTuple
-
-import jax
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from jaxpool.assay import Assay, Response
-from jaxpool.core.batching import LARGE_BATCH
-from jaxpool.core.logs import log_choose
-from jaxpool.core.trees import Values, count_by, is_traced, namespace, round_up, sum_by
-from jaxpool.protocols.base import Outcomes, rank_within_rows
-from jaxpool.protocols.pools.tally import PoolTally, SinglePools
+from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.logs import log_choose, log_factorial
+from jaxpool.core.trees import defer, is_traced, namespace, pytree, round_up, static, sum_by
+from jaxpool.protocols.pools import kinds as kinds_of
+from jaxpool.protocols.pools.design import Design
+from jaxpool.protocols.pools.kinds import Kinds
+from jaxpool.protocols.pools.listing import Table, list_clusters
+from jaxpool.protocols.pools.tally import PoolTally
 
-TRACED_CAPACITY = 2**17  # individuals a cluster, when tracing hides the design
-MOST_OUTCOMES = 50_000  # listed for the expected information
+_MOST_FACTORIALS = 4096
+_SPARSE = 8  # kinds for each that a cluster holds, beyond which a matrix product is mostly of zeros
 
 
-@jax.tree_util.register_pytree_node_class
-class Design:
-    """The rows without their results. `cluster` is numbered from 0 within each dataset."""
+@pytree
+class _Rows:
+    positive: Real[AnyArray, "dataset row"]
+    count: Real[AnyArray, "#dataset row"]
+    log_factorials: Float[HostArray, "1 pools"] | None
 
-    def __init__(self, size: Values, count: Values, cluster: Values, clusters: int, capacity: int):
-        self.size, self.count, self.cluster = size, count, cluster
-        self.clusters, self.capacity = clusters, capacity
-        self.labels: Values = None
-        self.static = False
-        self.plans: dict[Any, Any] = {}
+    def log_ways(self) -> Float[AnyArray, "dataset"]:
+        if self.log_factorials is None:
+            return log_choose(self.count, self.positive).sum(1)
+        if self.log_factorials.shape[1] <= 2:  # single pools
+            return np.zeros(1)
+        xp, table = namespace(self), self.log_factorials[0]
+        whole, hits, misses = (
+            xp.take(table, x, mode="clip") for x in (self.count, self.positive, self.count - self.positive)
+        )
+        return (whole - hits - misses).sum(1)
 
-    @classmethod
-    def of(cls, size: Values, count: Values, cluster: Values, labels: Values = None) -> "Design":
-        rows = size.shape[-1]
-        clusters = rows if cluster is None or is_traced(cluster) else int(cluster.max(initial=0)) + 1
-        design = cls(size, count, cluster, clusters, TRACED_CAPACITY)
-        if not is_traced(design):
-            individuals = (size * 1.0 * count).reshape(-1, rows)
-            if cluster is not None and individuals.size:
-                individuals = sum_by(individuals, cluster.reshape(-1, rows), clusters)
-            design.capacity = max(1, int(individuals.max(initial=0)))
-            if size.ndim == 1:
-                design.static, design.labels = True, labels
-            else:
-                design.capacity = round_up(design.capacity)
-        return design
 
-    def cluster_index(self) -> Values:
-        return (
-            np.broadcast_to(np.arange(self.clusters), self.size.shape)
-            if self.cluster is None
-            else self.cluster
+def _widened(column: AnyArray, length: int) -> AnyArray:
+    extra = length - column.shape[1]
+    return namespace(column).pad(column, ((0, 0), (0, extra))) if extra else column
+
+
+def _rows(design: Design, positive: AnyArray, pad: bool) -> _Rows:
+    count, table = design.columns()[1], None
+    if not is_traced(count) and positive.dtype.kind == "i" and (most := int(count.max())) < _MOST_FACTORIALS:
+        table = log_factorial(np.arange(round_up(most + 1, 256) if pad else most + 1))[None]
+    length = round_up(count.shape[1], 64) if pad else count.shape[1]
+    return _Rows(_widened(positive, length), _widened(count, length), table)
+
+
+@pytree
+class _Cells:
+    """Each row adds to one cell of the units by kinds."""
+
+    response: Response
+    cell: Int[AnyArray, "#dataset row"] | None  # None if the rows are the cells
+    shape: tuple[int, int] = static()
+    one_kind: bool = static()
+    own_kinds: bool = static()
+
+    def tally(self, rows: _Rows) -> PoolTally:
+        cells = self.shape[0] * self.shape[1]
+        positive, count = (
+            (x * 1.0 if self.cell is None else sum_by(x, self.cell, cells)).reshape(-1, *self.shape)
+            for x in (rows.positive, rows.count)
+        )
+        weight = np.ones((1, 1)) if self.shape[0] == 1 else (count.sum(2) > 0) * 1.0
+        return PoolTally(
+            self.response, positive, count, weight, rows.log_ways(), self.one_kind, False, self.own_kinds
         )
 
-    def flat(self) -> tuple[Values, Values, Values]:
-        """Size, count and cluster, with one row a dataset or one for all."""
-        xp, rows = namespace(self), self.size.shape[-1]
-        size, count, cluster = (
-            xp.asarray(x).reshape(-1, rows) for x in (self.size, self.count, self.cluster_index())
-        )
-        return size, count, cluster
 
-    @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
-        labels = None if self.labels is None else tuple(self.labels.tolist())
-        return self.size.tobytes(), self.count.tobytes(), self.cluster_index().tobytes(), labels
+@pytree
+class _Outcomes:
+    """Each cluster adds to the weight of its outcome."""
 
-    def __hash__(self) -> int:
-        return hash(self._identity) if self.static else id(self)
+    response: Response
+    positive: Float[AnyArray, "1 outcome kind"]
+    count: Float[AnyArray, "1 outcome kind"]
+    first: Int[AnyArray, "1 cluster"]
+    real: Float[AnyArray, "1 cluster"]
+    stride: Int[AnyArray, "1 row"]
+    cluster: Int[AnyArray, "1 row"] | None
+    log_ways: Float[AnyArray, "1 outcome"] | None  # None if rows of one kind were merged, which changes them
+    one_kind: bool = static()
 
-    def __eq__(self, other: object) -> bool:
-        if isinstance(other, Design) and self.static and other.static:
-            return self._identity == other._identity
-        return self is other
-
-    def tree_flatten(self) -> tuple[tuple[Values, ...], tuple[int, int]]:
-        return (self.size, self.count, self.cluster), (self.clusters, self.capacity)
-
-    @classmethod
-    def tree_unflatten(cls, bounds: tuple[int, int], leaves: tuple[Values, Values, Values]) -> "Design":
-        return cls(*leaves, *bounds)
+    def tally(self, rows: _Rows) -> PoolTally:
+        code = rows.positive
+        if self.cluster is not None:
+            code = sum_by(code * self.stride, self.cluster, self.first.shape[1]).astype(int)
+        weight = sum_by(self.real, code + self.first, self.positive.shape[1])
+        constant = rows.log_ways() if self.log_ways is None else weight @ self.log_ways[0]
+        return PoolTally(self.response, self.positive, self.count, weight, constant, self.one_kind, True)
 
 
-class _Kinds(NamedTuple):
-    of_row: Values  # (designs, rows)
-    size: Values  # (designs, kinds)
-    example: Values  # a row of each kind, which has its accuracy
-    single: bool
-
-    @property
-    def number(self) -> int:
-        return self.size.shape[1]
-
-    def response(self, assay: Assay) -> Response:
-        example = np.zeros((1, self.number), int) if assay._uniform else self.example
-        return assay._response(self.size, example, self.of_row.shape[1])
-
-
-def _kinds(design: Design, assay: Assay, pad: bool) -> _Kinds:
-    size, count, _ = design.flat()
-    rows = size.shape[1]
-    accuracy = np.stack(assay._spread(rows), axis=1) if not (assay._uniform or is_traced(assay)) else None
-    if is_traced(size, count) or not (assay._uniform or accuracy is not None):
-        each = np.arange(rows)[None]
-        return _Kinds(each, size, each, rows == 1)
-    key = (
-        size
-        if accuracy is None
-        else size * rows + np.unique(accuracy, axis=0, return_inverse=True)[1].ravel()
-    )
-    used = count > 0
-    # Empty rows join the last kind, so that they add none.
-    kind = rank_within_rows(np.where(used, key, np.where(used, key, 0).max(axis=1, keepdims=True)))
-    number = int(kind.max()) + 1
-    example = np.zeros((len(size), round_up(number, 8) if pad and number > 1 else number), int)
-    dataset, row = np.nonzero(used)
-    example[dataset, kind[dataset, row]] = row
-    return _Kinds(kind, np.maximum(np.take_along_axis(size, example, 1), 1), example, number == 1)
-
-
-def _planned(design: Design, assay: Assay, make: Any, *key: Any) -> Any:
-    """Plans of a shared design are kept, since every chunk of a batch asks for them."""
-    if not (design.static and assay._uniform):
-        return make()
-    if key not in design.plans:
-        design.plans[key] = make()
-    return design.plans[key]
-
-
-def _log_ways(design: Design, positive: Values) -> Values:
-    """The sum of each dataset's log binomial coefficients."""
-    count = design.flat()[1]
-    if not design.static or is_traced(positive) or count.sum() > positive.size:
-        return log_choose(count, positive).sum(1)
-    if "ways" not in design.plans:
-        starts = np.cumsum(count + 1) - (count[0] + 1)
-        pools = np.repeat(count[0], count[0] + 1)
-        design.plans["ways"] = (
-            starts,
-            log_choose(pools, np.arange(len(pools)) - np.repeat(starts, count[0] + 1)),
-        )
-    starts, table = design.plans["ways"]
-    return table.take(positive + starts) @ np.ones(len(starts))
-
-
-def tally(design: Design, positive: Values, assay: Assay, *, by_cluster: bool) -> PoolTally:
-    pad = len(positive) < LARGE_BATCH or not design.static
-    kinds = _planned(design, assay, lambda: _kinds(design, assay, pad), "kinds", pad)
-    _, count, cluster = design.flat()
-    # Looking outcomes up in a table would lose the derivative in traced real-valued results.
-    if by_cluster and design.static and not (is_traced(positive) and positive.dtype.kind == "f"):
-        most = max(4 * design.clusters, 64)
-        table = _planned(design, assay, lambda: _table(design, kinds, most, pad), "table", pad)
-        if table is not None:
-            return _tally_by_outcome(design, positive, kinds, table, assay)
-    units = round_up(design.clusters, 4) if by_cluster else 1
-    cell = cluster * kinds.number + kinds.of_row if by_cluster else kinds.of_row
-    hits, pools = (
-        sum_by(x, cell, units * kinds.number).reshape(-1, units, kinds.number) for x in (positive, count)
-    )
-    weight = (pools.sum(2) > 0) * 1.0 if by_cluster else np.ones((1, 1))
-    return PoolTally(
-        kinds.response(assay), hits, pools, weight, _log_ways(design, positive), kinds.single, False
-    )
-
-
-class _Table(NamedTuple):
-    """Every outcome of every distinct cluster design. An outcome's number is a mixed-radix code."""
-
-    positive: Values  # (outcomes, kinds)
-    count: Values
-    log_ways: Values
-    clusters: Values  # how many clusters can give each outcome
-    first: Values  # each cluster's first outcome
-    stride: Values  # what a positive pool in each row adds to the code
-    merged: bool  # some cluster has two rows of one kind
-
-
-def _cluster_designs(design: Design, kinds: _Kinds) -> tuple[Values, Values]:
-    """The distinct rows of pools by kind, and which one each cluster has."""
-    _, count, cluster = design.flat()
-    if design.cluster is None:  # one kind a cluster, so there is no need for a clusters x kinds matrix
-        keys, which = np.unique(count[0] * kinds.number + kinds.of_row[0], return_inverse=True)
-        return (keys // kinds.number)[:, None] * (
-            keys[:, None] % kinds.number == np.arange(kinds.number)
-        ), which
-    cells = sum_by(count, cluster * kinds.number + kinds.of_row, design.clusters * kinds.number)
-    distinct, which = np.unique(cells.reshape(-1, kinds.number).astype(int), axis=0, return_inverse=True)
-    return distinct, which.ravel()
-
-
-def _strides(count: Values) -> Values:
-    return np.cumprod(count + 1, axis=-1) // (count + 1)
-
-
-def mixed_radix(count: Values) -> tuple[Values, Values]:
-    """For rows of `count`, every list of positives that each allows, and the row that it belongs to."""
-    owner = np.repeat(np.arange(len(count)), (count + 1).prod(1))
-    code = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    return owner, code[:, None] // _strides(count)[owner] % (count[owner] + 1)
-
-
-def _table(design: Design, kinds: _Kinds, most: int, pad: bool) -> _Table | None:
-    distinct, which = _cluster_designs(design, kinds)
-    if np.log1p(distinct).sum(1).max() > np.log(2 * most) or (distinct + 1).prod(1).sum() > most:
-        return None
-    owner, positive = mixed_radix(distinct)
-    strides, firsts = _strides(distinct), np.searchsorted(owner, np.arange(len(distinct)))
-    _, count, cluster = (x[0] for x in design.flat())
-    merged = np.count_nonzero(count) > np.count_nonzero(distinct, axis=1)[which].sum()
-    columns = (
-        positive,
-        distinct[owner],
-        log_choose(distinct[owner], positive).sum(1),
-        np.bincount(which)[owner],
-    )
-    extra = round_up(len(owner), 16) - len(owner) if pad else 0
-    positive, pools, log_ways, clusters = (
-        np.pad(x * 1.0, [(0, extra)] + [(0, 0)] * (x.ndim - 1)) for x in columns
-    )
-    return _Table(
-        positive,
-        pools,
-        log_ways,
-        clusters,
-        firsts[which],
-        strides[which[cluster], kinds.of_row[0]],
-        bool(merged),
-    )
-
-
-def _tally_by_outcome(
-    design: Design, positive: Values, kinds: _Kinds, table: _Table, assay: Assay
+def _by_outcome(
+    design: Design, kinds: Kinds, table: Table, assay: Assay, rows: _Rows, pad: bool
 ) -> PoolTally:
-    if design.cluster is not None:
-        code = sum_by(positive * table.stride[None], design.cluster[None], design.clusters)
-    else:
-        code = positive
-    if table.first.any():
-        code = code + table.first[None]
-    weight = count_by(code.astype(int, copy=False), len(table.positive))
-    constant = _log_ways(design, positive) if table.merged else weight @ table.log_ways
-    alike = not table.first.any()
-    return PoolTally(
-        kinds.response(assay), table.positive[None], table.count[None], weight, constant, kinds.single, alike
+    length = rows.count.shape[1]
+    in_order = design.cluster is None or np.array_equal(design.cluster, np.arange(len(design.cluster)))
+    clusters = length if in_order else round_up(design.clusters, 32) if pad else design.clusters
+    plan = _Outcomes(
+        kinds.response(assay),
+        table.positive[None],
+        table.pools[None],
+        _widened(table.first[None], clusters),
+        _widened(np.ones((1, design.clusters)), clusters),
+        _widened(table.stride[None], length),
+        None if in_order else _widened(np.asarray(design.cluster)[None], length),
+        None if table.merged else table.log_ways[None],
+        kinds.single,
     )
+    return defer(_Outcomes.tally, plan, rows, listed=True)
 
 
-def outcomes(design: Design, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
-    kinds = _planned(design, assay, lambda: _kinds(design, assay, True), "kinds", True)
-    _, count, cluster = design.flat()
-    if not by_cluster:
-        pools = sum_by(count, kinds.of_row, kinds.number)
-        weight = namespace(pools).tile(pools, (1, 2))
-        return Outcomes(
-            SinglePools(kinds.response(assay), weight, np.zeros(1)), np.zeros((1, 2 * kinds.number))
-        )
-    if design.static:
-        table = _table(design, kinds, MOST_OUTCOMES, True)
-        if table is None:
-            return None
-        positive, pools, weight, log_ways = (
-            x[None] for x in (table.positive, table.count, table.clusters, table.log_ways)
-        )
-    elif is_traced(count, cluster):
-        return None
-    else:
-        cells = sum_by(count, cluster * kinds.number + kinds.of_row, design.clusters * kinds.number)
-        listed = _list_each_cluster(cells.reshape(len(cells), -1, kinds.number).astype(int))
-        if listed is None:
-            return None
-        positive, pools, weight, log_ways = listed
-    return Outcomes(
-        PoolTally(kinds.response(assay), positive, pools, weight, np.zeros(1), kinds.single, False), log_ways
-    )
+def _by_cell(
+    kinds: Kinds, cell: AnyArray, shape: tuple[int, int], assay: Assay, rows: _Rows, pad: bool
+) -> PoolTally:
+    in_order = not (pad or is_traced(cell)) and np.array_equal(cell, np.arange(shape[0] * shape[1])[None])
+    cells = None if in_order else _widened(cell, rows.count.shape[1])
+    plan = _Cells(kinds.response(assay), cells, shape, kinds.single, kinds.number > shape[1])
+    return defer(_Cells.tally, plan, rows, listed=False)
 
 
-def _list_each_cluster(count: Values) -> tuple[Values, Values, Values, Values] | None:
-    """Outcomes of `count` (datasets, clusters, kinds), padded to the cluster with the most."""
-    if np.log1p(count).sum(2).max() + np.log(count.shape[1]) > np.log(MOST_OUTCOMES):
-        return None
-    radix = (count + 1)[:, :, None, :]
-    code = np.arange(radix.prod(3).max())[None, None, :]
-    positive = code[..., None] // _strides(radix - 1) % radix
-    pools = np.broadcast_to(radix - 1, positive.shape)
-    flat = (len(count), -1, count.shape[2])
-    weight = (code < radix.prod(3)).reshape(flat[:2]) * 1.0
-    return (
-        positive.reshape(flat) * 1.0,
-        pools.reshape(flat) * 1.0,
-        weight,
-        log_choose(pools, positive).sum(3).reshape(flat[:2]),
-    )
+def _distinct(design: Design, assay: Assay, pad: bool) -> Kinds:
+    if design.static and assay._uniform:
+        return design.planned(("kinds", pad), lambda: kinds_of.distinct(design, assay, pad))
+    return kinds_of.distinct(design, assay, pad)
+
+
+def unclustered(design: Design, positive: AnyArray, assay: Assay, *, pad: bool, merge: bool) -> PoolTally:
+    """One unit. Without `merge`, datasets with designs of their own keep each row as a kind."""
+    rows = _rows(design, positive, pad)
+    kinds = _distinct(design, assay, pad) if design.static or merge else kinds_of.each_row(design, pad)
+    return _by_cell(kinds, kinds.of_row, (1, kinds.number), assay, rows, pad)
+
+
+def clustered(design: Design, positive: AnyArray, assay: Assay, *, pad: bool, ordered: bool) -> PoolTally:
+    """A unit for each cluster. If their order is not needed and outcomes are few, one for each outcome."""
+    rows, units = _rows(design, positive, pad), max(2, design.clusters)
+    kinds = _distinct(design, assay, pad) if design.static else kinds_of.common(design, assay)
+    # Looking outcomes up would lose the derivative in real-valued results.
+    if design.static and not ordered and positive.dtype.kind == "i":
+        # A batch shares the work on a list, so that it pays even if it is longer than the clusters.
+        most = (units // 2 if units > 128 else 0) if pad else max(4 * units, 64)
+
+        def listing() -> Table | None:
+            return list_clusters(design, kinds, most, pad)
+
+        table = design.planned(("table", pad), listing) if assay._uniform else listing()
+        if table is not None:
+            return _by_outcome(design, kinds, table, assay, rows, pad)
+    units = round_up(units, 4 if ordered else 16) if pad else units
+    own = kinds_of.within_clusters(design, units, pad)
+    if own is not None and (
+        not kinds_of.comparable(design, assay) or kinds.number > max(16, _SPARSE * own.number // units)
+    ):
+        return _by_cell(own, own.of_row, (units, own.number // units), assay, rows, pad)
+    cell = design.columns()[2] * kinds.number + kinds.of_row
+    return _by_cell(kinds, cell, (units, kinds.number), assay, rows, pad)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpool.core.trees import Values
 from jaxpool.protocols.pools.data import Pools
-from jaxpool.protocols.pools.layout import mixed_radix
+from jaxpool.protocols.pools.listing import mixed_radix
 
 
 class ClusterOutcomes(NamedTuple):

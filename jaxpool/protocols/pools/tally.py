@@ -6,13 +6,12 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxpool.assay import Response
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk
-from jaxpool.core.trees import Values, pytree, static
+from jaxpool.core.trees import Values, pick, pytree, static
 from jaxpool.protocols.base import Tally
 
 
@@ -25,8 +24,15 @@ class PoolTally(Tally):
     count: Values
     weight: Values
     constant: Values
-    one_kind: bool = static(False)
-    alike: bool = static(False)  # all units have one design
+    one_kind: bool = static(default=False)
+    shared: bool = static(
+        default=False
+    )  # the units are outcomes, and only their weights differ between datasets
+    own_kinds: bool = static(default=False)  # the response has each unit's kinds in turn
+
+    @property
+    def listed(self) -> bool:
+        return self.shared
 
     @property
     def cost(self) -> int:
@@ -37,21 +43,34 @@ class PoolTally(Tally):
         # A perfect assay's log-likelihood is concave in log(1 - p).
         return self.response.perfect or (self.one_kind and self.response.kept is None)
 
-    def log_probabilities(self, risk: Risk) -> Values:
+    @property
+    def size(self) -> Float[Array, "#unit kind"]:
+        return self.response.size.reshape(-1, self.count.shape[1])
+
+    def log_probabilities(self, risk: Risk) -> Float[Array, "prevalence unit"]:
         log_positive, log_negative = self.response.log_probabilities(risk)
         negative = self.count - self.positive
         if self.response.perfect:  # only the number of individuals in negative pools matters
-            log_clean = risk.log_negative[:, None] * (negative @ self.response.size)[None, :]
-            return _combine(log_positive, self.positive) + log_clean
-        return _combine(log_positive, self.positive) + _combine(log_negative, negative)
+            log_clean = risk.log_negative[:, None] * (negative * self.size).sum(1)[None, :]
+            return self._combine(log_positive, self.positive) + log_clean
+        return self._combine(log_positive, self.positive) + self._combine(log_negative, negative)
+
+    def _combine(self, log_probability: Array, pools: Array) -> Array:
+        """Sum over kinds. XLA is slow at a batched product of single rows."""
+        if self.own_kinds or pools.shape[1] == 1 or len(pools) == len(log_probability) == 1:
+            return (log_probability.reshape(len(log_probability), -1, pools.shape[1]) * pools[None]).sum(2)
+        return log_probability @ pools.T
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
-        def one(positive: Array, count: Array, risk: Risk) -> Array:
-            unit = dataclasses.replace(self, positive=positive[None], count=count[None])
-            return unit.log_probabilities(Risk(risk.log_positive[None], risk.log_negative[None]))[0, 0]
+        def one(response: Response, positive: Array, count: Array, risk: Risk) -> Array:
+            unit = dataclasses.replace(self, response=response, positive=positive[None], count=count[None])
+            return unit.log_probabilities(pick(risk, None))[0, 0]
 
-        units = len(risk.log_positive)
-        return jax.vmap(one)(self.positive[:units], self.count[:units], risk)
+        units, response = slice(len(risk.log_positive)), self.response
+        if self.own_kinds:
+            response = jax.tree.map(lambda x: x.reshape(*self.count.shape, *x.shape[1:])[units], response)
+        each = jax.vmap(one, (0 if self.own_kinds else None, 0, 0, 0))
+        return each(response, self.positive[units], self.count[units], risk)
 
     def with_accuracy(self, accuracy: Mapping[str, Float[AnyArray, ""]]) -> Self:
         response = self.response
@@ -62,18 +81,21 @@ class PoolTally(Tally):
         response = dataclasses.replace(response, sensitivity=sensitivity, specificity=specificity)
         return dataclasses.replace(self, response=response)
 
-    def individuals(self) -> Values:
-        return self.count @ self.response.size
+    def individuals(self) -> Float[Array, "unit"]:
+        return (self.count * self.size).sum(1)
 
-    def replicated(self) -> Values:
-        size, used = self.response.size, self.count.sum(0) > 0
-        several_sizes = jnp.where(used, size, 0).max() > jnp.where(used, size, jnp.inf).min()
+    def most_tests(self) -> Float[Array, ""]:
+        return self.count.sum(1).max() if self.response.kept is None else self.largest_unit()
+
+    def replicated(self) -> Bool[Array, ""]:
+        used = self.count > 0
+        several_sizes = jnp.where(used, self.size, 0).max() > jnp.where(used, self.size, jnp.inf).min()
         return (self.count.sum(1) > 1).any() | several_sizes
 
-    def totals(self) -> tuple[Values, Values]:
-        """Positive and total pools of each kind."""
-        weight = self.weight[:, None]
-        return (weight * self.positive).sum(0), (weight * self.count).sum(0)
+    def totals(self) -> tuple[Float[Array, "kind"], Float[Array, "kind"]]:
+        """Positive and total pools of each of the response's kinds."""
+        positive, count = (self.weight[:, None] * x for x in (self.positive, self.count))
+        return (positive.ravel(), count.ravel()) if self.own_kinds else (positive.sum(0), count.sum(0))
 
     def guess(self) -> Values:
         positive, count = self.totals()
@@ -101,13 +123,6 @@ class PoolTally(Tally):
             jnp.minimum(rate, jnp.log1p(m1 / (individuals - m1)) * m0 / m1),
         )
         return jnp.where(m0 == 0, 0, jnp.where(m1 >= individuals, 1, -jnp.expm1(-rate)))
-
-
-def _combine(log_probability: Values, pools: Values) -> Values:
-    """Sum over kinds. For one unit XLA is slow at a batched product, and slower still at a plain sum."""
-    if len(pools) == 1 and len(log_probability) == 1:
-        return ((log_probability * pools) @ np.ones(pools.shape[1]))[:, None]
-    return log_probability @ pools.T
 
 
 @pytree

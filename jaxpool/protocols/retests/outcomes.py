@@ -13,7 +13,7 @@ from jaxpool.core.logs import Risk
 from jaxpool.core.trees import is_traced, namespace, pytree, static
 from jaxpool.protocols.base import Outcomes, Tally
 from jaxpool.protocols.blocks import BlockTally
-from jaxpool.protocols.pools.layout import MOST_OUTCOMES
+from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 from jaxpool.protocols.retests import tally as retest_tally
 from jaxpool.protocols.retests.record import Record, Rule
 from jaxpool.protocols.retests.tally import NOT_RUN

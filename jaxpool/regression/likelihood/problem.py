@@ -1,6 +1,7 @@
 """A regression bound to data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ from jaxpool.core import newton
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.box import Box
 from jaxpool.core.logs import restore_infinity, with_value
+from jaxpool.core.scan import Starts
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Problem
 from jaxpool.regression.likelihood import curvature, links, mixing, starting
@@ -115,7 +117,10 @@ class RegressionProblem(Problem):
         """Whether rival maxima are likely, and the model is small enough to search for them."""
         return not self.perfect and self.cells.cells <= _FEW_CELLS and self._coefficients <= _FEW_COEFFICIENTS
 
-    def starts(self) -> Float[Array, "start parameter"]:
+    def starts(self) -> Starts:
+        return Starts.all_of(self._starts())
+
+    def _starts(self) -> Float[Array, "start parameter"]:
         plain = dataclasses.replace(self, clustering=None, nodes=1)
         scan = not self.perfect and (self.cells.cells <= _FEW_CELLS or self.uneven)
         prevalences = starting.common_prevalences(self.cells, self.results, scan=scan, uneven=self.uneven)
@@ -152,8 +157,14 @@ class RegressionProblem(Problem):
             rows = jnp.column_stack([rows, jnp.full(len(rows), 0.3 if self.clustering == "normal" else 0.01)])
         return jax.vmap(box.encode)(rows).at[:, fixed].set(x[fixed])
 
-    def restart(self, x: Float[Array, "parameter"], fixed: int) -> Float[Array, "parameter"] | None:
-        return self.rivals(x, fixed, 1)[0] if self.rugged else None
+    def restarts(self, vector: Float[Array, "parameter"], fixed: Array) -> Starts | None:
+        if not self.rugged or len(vector) == 1:
+            return None
+        box = self.box()
+        held = [functools.partial(self.rivals, fixed=index, number=1) for index in range(len(vector))]
+        return Starts(
+            jnp.ones(1), lambda _: box.decode(jax.lax.switch(fixed, held, box.encode(vector))[0]), 1
+        )
 
     def expansion(self) -> Callable[[Array], newton.Point]:
         box = self.box()

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -7,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpool as jp
-from jaxpool.core import newton
-from jaxpool.models.clustered import fixed_rule
+from jaxpool.core.trees import pick, resolve
+from jaxpool.models.base import Problem
 from tests import oracles
 
 ASSAY = jp.Assay(sensitivity=0.9, specificity=0.98)
@@ -173,23 +172,26 @@ def test_approximation_names_the_data_it_cannot_take():
         jp.ClusteredApprox(ASSAY)
 
 
-def test_fixed_rule_and_its_derivative_rule_equal_autodiff_of_the_general_rule(x64):
-    pools = jp.Pools(25, 10, np.arange(11))._take(np.zeros(1, int))
-    problem = jax.tree.map(lambda leaf: leaf[0], jp.Clustered()._bind(pools))
-    edge = fixed_rule.least_correlation(250)
-    points = jnp.array([[1e-5, edge], [0.5, edge], [0.05, 0.05], [0.999, 0.02], [0.01, 0.99]])
+@pytest.mark.parametrize(
+    ("assay", "pools"),
+    [
+        (None, jp.Pools(25, 10, np.tile(np.arange(11), (256, 1)))),
+        (ASSAY, jp.Pools([1, 40, 7, 100, 3], [30, 4, 1, 2, 9], [[3, 4, 0, 2, 0]], cluster=[0, 0, 1, 2, 2])),
+    ],
+    ids=["listed", "unequal"],
+)
+def test_the_solvers_derivatives_equal_autodiff_of_the_likelihood(x64, assay, pools):
+    """On the lattice, on moving nodes, and in several blocks of those."""
+    problem = pick(resolve(jp.Clustered(assay)._bind_search(pools)), 0)
+    p, d = np.meshgrid([1e-5, 3e-3, 0.05, 0.5, 0.999], [1e-4, 4e-4, 2e-3, 0.05, 0.99])
 
     @jax.jit
     @jax.vmap
-    def expansions(x):
-        rule = fixed_rule.FixedRule.of(problem.tally, 112)
-        forms = (
-            rule.log_probabilities,
-            lambda x: rule.log_probabilities(x, derivatives=False),
-            problem.unit_log_probabilities,
-        )
-        return [newton.expand(lambda x, form=form: form(x) @ problem.tally.weight, x)[1:] for form in forms]
+    def expansions(vector):
+        ready = problem.prepare()
+        x = ready.box().encode(vector)
+        return ready.expansion()(x), Problem.expansion(ready)(x)
 
-    by_rule, by_autodiff, general = expansions(points)
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8), by_rule, by_autodiff)
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-7), by_rule, general)
+    by_sums, by_autodiff = expansions(np.stack([p.ravel(), d.ravel()], axis=1))
+    for found, expected, tolerance in zip(by_sums[1:], by_autodiff[1:], (1e-10, 1e-8, 1e-6), strict=True):
+        assert_close(found, expected, tolerance)

@@ -1,0 +1,98 @@
+"""Random designs, from rare to saturated and from no clustering to total, against an independent sum."""
+
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import jaxpool as jp
+from tests import oracles
+from tests.oracles import ClusteredSurveys
+
+DROP = stats.chi2.ppf(0.95, 1) / 2
+PREVALENCES = np.r_[0, special.expit(np.linspace(-11, 6, 70)), 1]
+CORRELATIONS = np.r_[0, special.expit(np.linspace(-10, 7, 36)), 1]
+
+
+def random_survey(seed, datasets):
+    rng = np.random.default_rng(seed)
+    clusters, rows, largest = rng.choice([3, 6, 12]), rng.choice([1, 3]), rng.choice([2, 12, 50])
+    cluster = np.repeat(np.arange(clusters), rng.integers(1, rows + 1, clusters))
+    size, count = rng.integers(1, largest + 1, len(cluster)), rng.integers(2, 7, len(cluster))
+    accuracy = (1.0, 1.0) if seed % 2 else (rng.uniform(0.8, 0.99), rng.uniform(0.95, 0.999))
+    p = np.minimum(10 ** rng.uniform(-2, 1, (datasets, 1)) / size.mean(), 0.9)
+    total = 10 ** rng.uniform(-0.5, 5, (datasets, 1))
+    prevalence = rng.beta(p * total, (1 - p) * total, (datasets, clusters))[:, cluster]
+    positive = rng.binomial(count, accuracy[0] - (sum(accuracy) - 1) * (1 - prevalence) ** size)
+    return (size, count, positive, cluster), accuracy
+
+
+def best_correlation(oracle, p):
+    """The profile at one prevalence for each dataset, by a grid that closes in on its best point."""
+    logits = np.linspace(-20, 20, 41)[:, None] + 0 * p
+    for width in 1, 0.1, 0.01, 0.001:
+        values = oracle.at(p, special.expit(logits))
+        logits = (
+            np.take_along_axis(logits, values.argmax(0)[None], 0) + np.linspace(-width, width, 21)[:, None]
+        )
+    return values.max(0)
+
+
+def check_survey(seed, datasets):
+    rows, accuracy = random_survey(seed, datasets)
+    model, pools, oracle = (
+        jp.Clustered(jp.Assay(*accuracy)),
+        jp.Pools(*rows),
+        ClusteredSurveys(*rows, *accuracy),
+    )
+    fit, limits = jp.fit(model, pools), jp.interval(model, pools)
+    surface = oracle.on_grid(PREVALENCES[:, None], CORRELATIONS[None, :])
+    p, d = fit.params["prevalence"], fit.params["correlation"]
+    assert fit.converged.all()
+    assert np.array_equal(limits.status, fit.status)
+    assert_allclose(fit.log_likelihood, oracle.at(p, d), atol=1e-8, rtol=0)
+    assert np.all(fit.log_likelihood >= surface.max((0, 1)) - 1e-8)
+    nearby = np.array([0.999, 1, 1.001])
+    around = oracle.at(np.minimum(p * nearby[:, None, None], 1), np.minimum((d + 1e-7) * nearby[:, None], 1))
+    assert np.all(fit.log_likelihood >= around.max((0, 1)) - 1e-8)
+    accepted = surface.max(1) > fit.log_likelihood - DROP + 1e-7
+    assert np.all(
+        ~accepted | ((limits.lower <= PREVALENCES[:, None]) & (PREVALENCES[:, None] <= limits.upper))
+    )
+    for limit in limits.lower, limits.upper:
+        inside = (limit > 0) & (limit < 1)
+        assert_allclose(
+            (fit.log_likelihood - best_correlation(oracle, limit))[inside], DROP, atol=2e-6, rtol=0
+        )
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in range(2, 12))])
+def test_maximum_and_limits_of_random_designs(seed):
+    check_survey(seed, 24)
+
+
+def test_standard_errors_from_no_clustering_up():
+    """Against the exact sum's derivatives, where the nodes move and where the correlation is on its bound."""
+    rows, accuracy = random_survey(1, 24)
+    size, count, positive, cluster = rows
+    fit = jp.fit(jp.Clustered(jp.Assay(*accuracy)), jp.Pools(*rows))
+    p, d = fit.params["prevalence"], fit.params["correlation"]
+    regular = np.flatnonzero((p > 0) & (p < 1) & (d < 1))
+    assert (d[regular] == 0).any()
+    assert (d[regular] > 0).any()
+    for i in regular[np.argsort(d[regular])[np.linspace(0, len(regular) - 1, 6).astype(int)]]:
+
+        def exact(p, d, i=i):
+            each = (np.flatnonzero(cluster == label) for label in np.unique(cluster))
+            return sum(
+                oracles.cluster(p, d, *(x[at].tolist() for x in (size, count, positive[i]))) for at in each
+            )
+
+        with mpmath.workdps(100):
+            pp, pd, dd = (
+                -float(mpmath.diff(exact, (p[i], d[i]), order, h=mpmath.mpf(10) ** -25))
+                for order in ((2, 0), (1, 1), (0, 2))
+            )
+        variance = 1 / pp if d[i] == 0 else dd / (pp * dd - pd**2)
+        assert_allclose(fit.standard_errors["prevalence"][i], np.sqrt(variance), rtol=5e-7)
