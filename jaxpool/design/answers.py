@@ -136,13 +136,17 @@ def assay_statement(assay: Assay) -> str:
     )
 
 
-def population_statement(prevalence: float, correlation: float = 0) -> str:
+def population_statement(prevalence: float, correlation: float = 0, analysis: str = "estimates both") -> str:
     if correlation == 0:
         return f"Individuals are independent, with prevalence {prevalence:g}."
-    return (
-        f"Cluster prevalences are beta-distributed with mean {prevalence:g} and correlation {correlation:g}, "
-        "and the analysis estimates both."
+    text = (
+        f"Cluster prevalences are beta-distributed with mean {prevalence:g} and correlation {correlation:g}"
     )
+    return f"{text}, and the analysis {analysis}." if analysis else f"{text}."
+
+
+def analysis_statement(known: bool) -> str:
+    return "holds the correlation at that value" if known else "estimates both"
 
 
 def check_shares(shares: ArrayLike, length: int | None = None) -> Float[HostArray, "share"]:

@@ -21,6 +21,7 @@ def clusters(
     budget: float | None = None,
     largest_size: int = 50,
     largest_count: int = 20,
+    known_correlation: bool = False,
     accuracy: Accuracy = Accuracy(),
     out: Output = Output(),
 ) -> None:
@@ -33,6 +34,7 @@ def clusters(
         budget: The money in all.
         largest_size: The most that the laboratory can pool.
         largest_count: The most pools in one cluster.
+        known_correlation: The analysis holds the correlation at --correlation, and does not estimate it.
     """
     out.check()
     answer = jp.design.best_cluster_design(
@@ -42,6 +44,7 @@ def clusters(
         budget=budget,
         largest_size=largest_size,
         largest_count=largest_count,
+        known_correlation=known_correlation,
         assay=assay_of(accuracy),
     )
     show(answer, out)
@@ -57,6 +60,7 @@ def periods(
     budget: float | None = None,
     largest_periods: int = 10,
     choose_pooling: bool = False,
+    known_correlation: bool = False,
     accuracy: Accuracy = Accuracy(),
     out: Output = Output(),
 ) -> None:
@@ -69,6 +73,7 @@ def periods(
         budget: The money in all.
         largest_periods: The most to try.
         choose_pooling: Also try every smaller --size or --count.
+        known_correlation: The analysis holds the correlation at --correlation, and does not estimate it.
     """
     if not isinstance(catch := cluster.described(), jp.design.RandomCatch):
         raise InputError("Give --catch, the mean catch of one period.")
@@ -81,6 +86,7 @@ def periods(
         budget=budget,
         largest_periods=largest_periods,
         choose_pooling=choose_pooling,
+        known_correlation=known_correlation,
         assay=assay_of(accuracy),
     )
     show(answer, out)
@@ -95,6 +101,8 @@ def power(
     alpha: float = 0.05,
     alternative: Literal["two-sided", "less", "greater"] = "two-sided",
     cluster: Cluster = Cluster(),
+    known_correlation: bool = False,
+    largest_correlation: float | None = None,
     accuracy: Accuracy = Accuracy(),
     simulation: Simulation = Simulation(),
     out: Output = Output(),
@@ -108,6 +116,8 @@ def power(
         power: The power to reach, 0.8 by default.
         alpha: The test's size.
         alternative: To show that the prevalence is below the threshold, use less.
+        known_correlation: The analysis holds the correlation at --correlation, and does not estimate it.
+        largest_correlation: The analysis estimates the correlation up to this cap.
     """
     if clusters is not None and power is not None:
         raise InputError("Give --clusters to find the power, or --power to find the clusters, not both.")
@@ -124,6 +134,8 @@ def power(
         correlation=cluster.correlation,
         alpha=alpha,
         alternative=alternative,
+        known_correlation=known_correlation,
+        largest_correlation=largest_correlation,
         assay=assay_of(accuracy),
         key=simulation.seed,
         replicates=simulation.replicates,
@@ -137,6 +149,8 @@ def precision(
     clusters: int,
     level: float = 0.95,
     cluster: Cluster = Cluster(),
+    known_correlation: bool = False,
+    largest_correlation: float | None = None,
     accuracy: Accuracy = Accuracy(),
     simulation: Simulation = Simulation(),
     out: Output = Output(),
@@ -147,6 +161,8 @@ def precision(
         prevalence: A guess.
         clusters: The number of clusters.
         level: The confidence level.
+        known_correlation: The analysis holds the correlation at --correlation, and does not estimate it.
+        largest_correlation: The analysis estimates the correlation up to this cap.
     """
     out.check()
     answer = jp.design.survey_precision(
@@ -157,6 +173,8 @@ def precision(
         level=level,
         key=simulation.seed,
         replicates=simulation.replicates,
+        known_correlation=known_correlation,
+        largest_correlation=largest_correlation,
         assay=assay_of(accuracy),
     )
     show(answer, out)

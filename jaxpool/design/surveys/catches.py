@@ -174,13 +174,15 @@ def informations(
 
 
 def prevalence_variance(
-    information: Float[HostArray, "*design parameter parameter"],
+    information: Float[HostArray, "*design parameter parameter"], known: bool
 ) -> Float[HostArray, "*design"]:
-    """With the correlation estimated too. Infinite where the two cannot be told apart."""
+    """Unless the correlation is `known` it is estimated too: infinite where the two cannot be told apart."""
     own = information[..., 0, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         left = (
-            own if information.shape[-1] == 1 else own - information[..., 0, 1] ** 2 / information[..., 1, 1]
+            own
+            if known or information.shape[-1] == 1
+            else own - information[..., 0, 1] ** 2 / information[..., 1, 1]
         )
         return np.where(left > 1e-9 * own, 1 / left, np.inf)
 
@@ -201,11 +203,13 @@ def best_for_money(
     return best, int(clusters[best])
 
 
-def cluster_variance(mixture: Mixture, prevalence: float, correlation: float, assay: Assay) -> float:
+def cluster_variance(
+    mixture: Mixture, prevalence: float, correlation: float, assay: Assay, known: bool
+) -> float:
     """The number of clusters times the estimate's large-sample variance."""
     each = informations(mixture.pools(), prevalence, correlation, assay)
-    variance = float(prevalence_variance(np.tensordot(mixture.weights, each, 1)))
-    if variance == np.inf or (correlation > 0 and mixture.count.sum() == 1):
+    variance = float(prevalence_variance(np.tensordot(mixture.weights, each, 1), known))
+    if variance == np.inf or (correlation > 0 and not known and mixture.count.sum() == 1):
         raise InputError(f"At prevalence {prevalence:g} this design cannot estimate the prevalence. {_NEEDS}")
     return variance
 
@@ -225,9 +229,16 @@ def cluster_information(
 
 @in_float64
 def design_effect(
-    cluster: Pools | RandomCatch, *, prevalence: float, correlation: float = 0.0, assay: Assay | None = None
+    cluster: Pools | RandomCatch,
+    *,
+    prevalence: float,
+    correlation: float = 0.0,
+    known_correlation: bool = False,
+    assay: Assay | None = None,
 ) -> float:
     """The survey's variance, over that of as many independent individuals tested singly by the same assay.
+
+    With `known_correlation`, the analysis holds the correlation at its value, and does not estimate it.
 
     >>> round(design_effect(Pools(size=10, count=5), prevalence=0.01), 4)
     1.0467
@@ -238,6 +249,6 @@ def design_effect(
         answers.one_assay(assay),
     )
     single = fisher_information(Independent(assay), {"prevalence": p}, Pools(1))[0, 0]
-    return float(
-        mixture.expected()[1] * single * cluster_variance(mixture, p, check_correlation(correlation), assay)
-    )
+    known = checks.flag("known_correlation", known_correlation)
+    variance = cluster_variance(mixture, p, check_correlation(correlation), assay, known)
+    return float(mixture.expected()[1] * single * variance)

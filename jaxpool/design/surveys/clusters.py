@@ -21,6 +21,8 @@ from jaxpool.inference.intervals.methods import interval
 from jaxpool.inference.request import normal_quantile, tail_probability
 from jaxpool.inference.simulation import map_simulated
 from jaxpool.models.base import Model
+from jaxpool.models.clustered.model import Clustered
+from jaxpool.models.independent import Independent
 from jaxpool.protocols.pools.data import Pools
 
 _MOST_CANDIDATES, _MOST_SIMULATED = 200_000, 10**9
@@ -52,6 +54,7 @@ def best_cluster_design(
     prevalence: float,
     *,
     correlation: float,
+    known_correlation: bool = False,
     costs: Costs,
     budget: float | None = None,
     largest_size: int = 50,
@@ -61,7 +64,8 @@ def best_cluster_design(
     """The pool size and the pools in each cluster that give the least variance for the money.
 
     Every size up to `largest_size` is tried with every count up to `largest_count`. With a `budget`, it
-    has a whole number of clusters, and at least two.
+    has a whole number of clusters, and at least two. With `known_correlation`, the analysis holds the
+    correlation at its value, so one pool in a cluster will do.
     """
     p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
     assay, costs, sizes = (
@@ -69,18 +73,19 @@ def best_cluster_design(
         answers.check_costs(costs),
         answers.sizes_up_to(largest_size),
     )
-    fewest = 2 if d else 1  # a correlation shows only between pools
+    known = checks.flag("known_correlation", known_correlation)
+    fewest = 2 if d and not known else 1  # a correlation shows only between pools
     most = checks.count("largest_count", largest_count, smallest=fewest)
     if len(sizes) * most > _MOST_CANDIDATES:
         raise InputError(f"largest_size times largest_count must be at most {_MOST_CANDIDATES:,}.")
     size, count = (x.ravel() for x in np.meshgrid(sizes, np.arange(fewest, most + 1)))
     price = costs.cluster + count * costs._of_pools(size)
     variance = catches.prevalence_variance(
-        catches.informations(Pools(size[:, None], count[:, None]), p, d, assay)
+        catches.informations(Pools(size[:, None], count[:, None]), p, d, assay), known
     )
     best, clusters = catches.best_for_money(variance, price, budget)
     notes = [
-        answers.population_statement(p, d),
+        answers.population_statement(p, d, answers.analysis_statement(known)),
         answers.assay_statement(assay),
         costs._statement(),
         "Many clusters.",
@@ -107,20 +112,45 @@ class Survey:
     prevalence: float
     correlation: float
     assay: Assay
+    known: bool  # whether the analysis holds the correlation at its value
+    largest: float | None  # or else its cap on it
 
     @classmethod
     def of(
-        cls, cluster: Pools | RandomCatch, prevalence: float, correlation: float, assay: Assay | None
+        cls,
+        cluster: Pools | RandomCatch,
+        prevalence: float,
+        correlation: float,
+        assay: Assay | None,
+        known: bool = False,
+        largest: float | None = None,
     ) -> "Survey":
         p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
-        return cls(catches.mixture_of(cluster), p, d, answers.one_assay(assay))
+        known = checks.flag("known_correlation", known)
+        if largest is not None:
+            if known:
+                raise InputError("Give known_correlation or largest_correlation, not both.")
+            if d > (largest := checks.number("largest_correlation", largest)):
+                raise InputError(f"The correlation, {d:g}, cannot exceed largest_correlation, {largest:g}.")
+        return cls(catches.mixture_of(cluster), p, d, answers.one_assay(assay), known, largest)
 
     def variance(self, prevalence: float) -> float:
-        return catches.cluster_variance(self.mixture, prevalence, self.correlation, self.assay)
+        return catches.cluster_variance(self.mixture, prevalence, self.correlation, self.assay, self.known)
 
-    def statements(self) -> tuple[str, ...]:
-        population = answers.population_statement(self.prevalence, self.correlation)
-        return population, self.mixture.statement, answers.assay_statement(self.assay)
+    def statements(self, *, analysed: bool = True) -> tuple[str, ...]:
+        analysis = answers.analysis_statement(self.known) * analysed
+        notes = [answers.population_statement(self.prevalence, self.correlation, analysis)]
+        if self.largest is not None:
+            notes.append(
+                f"The analysis caps the correlation at {self.largest:g}. Only the simulation uses that."
+            )
+        return *notes, self.mixture.statement, answers.assay_statement(self.assay)
+
+    def analysis(self) -> Model:
+        if self.largest is None and self.correlation == 0:
+            return Independent(self.assay)
+        held = self.correlation if self.known else None
+        return Clustered(self.assay, correlation=held, largest_correlation=self.largest)
 
     def simulated(
         self, analyse: Callable[[Model, Pools], AnyArray], clusters: int, key: int | Array, replicates: int
@@ -129,7 +159,7 @@ class Survey:
         model, params = catches.model_at(self.prevalence, self.correlation, self.assay)
         first, second = jax.random.split(checks.random_key(key, "The check by simulation"))
         mixture, random = self.mixture, len(self.mixture.weights) > 1
-        if self.correlation == 0 and not random:  # the clusters merge
+        if self.correlation == 0 and self.largest is None and not random:  # the clusters merge
             mixture, clusters = dataclasses.replace(mixture, count=mixture.count * clusters), 1
         most = _MOST_SIMULATED // (100 if random else 1)
         if clusters * replicates > most:
@@ -139,7 +169,7 @@ class Survey:
             )
         designs, vector = mixture.surveys(clusters, first, replicates), model._parameters.pack(params)
         return map_simulated(
-            lambda x: analyse(model, x), model, vector, designs, second, 1 if random else replicates
+            lambda x: analyse(self.analysis(), x), model, vector, designs, second, 1 if random else replicates
         ).ravel()
 
 
@@ -167,13 +197,16 @@ def survey_precision(
     clusters: int,
     prevalence: float,
     correlation: float = 0.0,
+    known_correlation: bool = False,
+    largest_correlation: float | None = None,
     level: float = 0.95,
     assay: Assay | None = None,
     key: int | Array = 0,
     replicates: int = 1000,
 ) -> Precision:
-    """The expected width of the interval from `clusters` clusters. `replicates=0` skips the simulation."""
-    survey, clusters = Survey.of(cluster, prevalence, correlation, assay), checks.count("clusters", clusters)
+    """The expected width of the interval from `clusters` clusters. The options are as in `survey_power`."""
+    survey = Survey.of(cluster, prevalence, correlation, assay, known_correlation, largest_correlation)
+    clusters = checks.count("clusters", clusters)
     z, error = (
         normal_quantile(tail_probability(level, "two-sided"))[0],
         np.sqrt(survey.variance(survey.prevalence) / clusters),
@@ -232,7 +265,7 @@ def detection(
     any_positive = np.clip(-np.expm1(logs) @ weights, 0, 1)
     rare = np.log1p(-np.minimum(any_positive, 0.5))
     clean = clusters * np.where(any_positive < 0.5, rare, special.logsumexp(logs, axis=1, b=weights[None, :]))
-    notes = [text.replace(", and the analysis estimates both", "") for text in survey.statements()]
+    notes = survey.statements(analysed=False)
     return Detection(
         detection=float(-np.expm1(clean[0])),
         miss=float(np.exp(clean[0])),

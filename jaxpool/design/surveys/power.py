@@ -172,6 +172,8 @@ def survey_power(
     null: float,
     prevalence: float,
     correlation: float = 0.0,
+    known_correlation: bool = False,
+    largest_correlation: float | None = None,
     alpha: float = 0.05,
     alternative: str = "two-sided",
     link: str = "logit",
@@ -187,6 +189,9 @@ def survey_power(
         null: The threshold.
         prevalence: The truth.
         correlation: Within clusters. With 0 the analysis takes individuals to be independent.
+        known_correlation: Whether the analysis is `Clustered(correlation=...)`, at the true value.
+        largest_correlation: Makes the analysis `Clustered(largest_correlation=...)`. Only the simulation
+            allows for that.
         alpha: The test's size.
         alternative: "two-sided", "less" or "greater".
         link: The scale on which the formula takes the estimate to be normal: "logit", "log", "cloglog" or
@@ -195,9 +200,8 @@ def survey_power(
         key: For the check by simulation.
         replicates: Simulated surveys. 0 skips the check.
     """
-    question = _Question(
-        Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
-    )
+    survey = Survey.of(cluster, prevalence, correlation, assay, known_correlation, largest_correlation)
+    question = _Question(survey, null, alpha, alternative, link, key, replicates)
     return question.answer(checks.count("clusters", clusters))
 
 
@@ -209,6 +213,8 @@ def survey_size(
     prevalence: float,
     power: float = 0.8,
     correlation: float = 0.0,
+    known_correlation: bool = False,
+    largest_correlation: float | None = None,
     alpha: float = 0.05,
     alternative: str = "two-sided",
     link: str = "logit",
@@ -221,9 +227,8 @@ def survey_size(
     Where simulation contradicts the formula, the answer has a `warning`, and `simulated_clusters` is the
     size to use.
     """
-    question = _Question(
-        Survey.of(cluster, prevalence, correlation, assay), null, alpha, alternative, link, key, replicates
-    )
+    survey = Survey.of(cluster, prevalence, correlation, assay, known_correlation, largest_correlation)
+    question = _Question(survey, null, alpha, alternative, link, key, replicates)
     target, z = checks.number("power", power, question.alpha, 1), question.z[int(question.effect > 0)]
     if z == np.inf or question.effect == 0:
         raise InputError(
@@ -237,4 +242,6 @@ def survey_size(
             f"{prevalence:g} from the null "
             f"{null:g} with alternative {alternative!r}."
         )
-    return question.answer(max(math.ceil((needed / question.effect) ** 2), 2 if correlation else 1), target)
+    return question.answer(
+        max(math.ceil((needed / question.effect) ** 2), 2 if correlation and not survey.known else 1), target
+    )

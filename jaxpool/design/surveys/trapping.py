@@ -53,6 +53,7 @@ def best_trapping_periods(
     *,
     prevalence: float,
     correlation: float,
+    known_correlation: bool = False,
     costs: Costs,
     budget: float | None = None,
     largest_periods: int = 10,
@@ -65,6 +66,7 @@ def best_trapping_periods(
         catch: That of one period. Periods are independent, and their catches are pooled together.
         prevalence: A guess.
         correlation: Within clusters.
+        known_correlation: Whether the analysis holds it at that value, and does not estimate it.
         costs: With the price of a `period`.
         budget: The money in all. It then pays for a whole number of clusters, and at least two.
         largest_periods: The most to try.
@@ -75,6 +77,7 @@ def best_trapping_periods(
         raise InputError(f"catch must be a RandomCatch(mean=..., size=...), but is {catch!r}.")
     p, d = checks.number("prevalence", prevalence), catches.check_correlation(correlation)
     assay, costs = answers.one_assay(assay), answers.check_costs(costs, periods=True)
+    known = checks.flag("known_correlation", known_correlation)
     longest, own = checks.count("largest_periods", largest_periods), int(catch.size or catch.count or 1)
     rules = range(1, own + 1) if checks.flag("choose_pooling", choose_pooling) else [own]
     if longest * len(rules) > _MOST_CANDIDATES:
@@ -86,12 +89,16 @@ def best_trapping_periods(
     pools, individuals = np.transpose([mixture.expected() for mixture in mixtures])
     price = costs.cluster + costs.period * np.array([periods for periods, _ in candidates])
     price = price + costs.test * pools + costs.individual * individuals
-    variance = catches.prevalence_variance(_informations(mixtures, p, d, assay))
-    if d > 0:  # a correlation shows only between pools
+    variance = catches.prevalence_variance(_informations(mixtures, p, d, assay), known)
+    if d > 0 and not known:  # a correlation shows only between pools
         variance[[mixture.count.sum(1).max() < 2 for mixture in mixtures]] = np.inf
     best, clusters = catches.best_for_money(variance, price, budget)
     periods, chosen = candidates[best]
-    notes = [answers.population_statement(p, d), mixtures[best].statement, answers.assay_statement(assay)]
+    notes = [
+        answers.population_statement(p, d, answers.analysis_statement(known)),
+        mixtures[best].statement,
+        answers.assay_statement(assay),
+    ]
     notes += [costs._statement(), f"Many clusters, and at most {answers.counted(longest, 'period')} in each."]
     if periods == longest or (len(rules) > 1 and own in (chosen.size, chosen.count)):
         notes.append("A limit binds: a design beyond it may be better.")
