@@ -41,7 +41,7 @@ def _seeds(generator: np.random.Generator, number: int) -> UInt32[HostArray, "dr
 
 
 def _with_correlation(setup: Setup, params: Draws) -> Draws:
-    known = getattr(setup.model, "correlation", None)
+    known = setup.model.correlation if isinstance(setup.model, Clustered) else None
     return params if known is None else params | {"correlation": np.full_like(params["prevalence"], known)}
 
 

@@ -6,4 +6,5 @@ from .likelihoods import profile as profile
 from .likelihoods import surface as surface
 from .planning import efficiency as efficiency
 from .planning import power as power
+from .sensitivity import upper_limit as upper_limit
 from .studies import study as study

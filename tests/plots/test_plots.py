@@ -183,3 +183,27 @@ def test_a_new_figure_is_made_without_axes():
 def test_refusals(draw, message):
     with pytest.raises(jp.InputError, match=message):
         draw()
+
+
+@pytest.mark.slow
+def test_the_upper_limit_of_a_clean_survey_against_the_correlation(ax):
+    plots.upper_limit(jp.Pools(25, 10, [0] * 30), threshold=0.002, ax=ax)
+    curve, _, crossing = (line.get_xydata() for line in ax.lines)
+    for correlation, limit in [*curve, *crossing]:
+        total = 1 / correlation - 1
+        clean = stats.betabinom.logpmf(0, 250, limit * total, (1 - limit) * total)
+        assert -2 * 30 * clean == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-4)
+    assert f"reached at a correlation of {crossing[0, 0]:.3g}" in svg(ax)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"side": "lower"}, "side must be one of"),
+        ({"correlation": [0.1, 2]}, "between 0 and 1"),
+        ({"threshold": 0}, "strictly between"),
+    ],
+)
+def test_the_upper_limit_refuses_bad_options(ax, options, message):
+    with pytest.raises(jp.InputError, match=message):
+        plots.upper_limit(POOLS, ax=ax, **options)
