@@ -12,6 +12,7 @@ from jaxpool.core import linalg, newton
 from jaxpool.core.arrays import Array
 from jaxpool.core.hull import outermost
 from jaxpool.core.trees import pick
+from jaxpool.regression.likelihood import starting
 from jaxpool.regression.likelihood.problem import RegressionProblem
 
 Expansion = Callable[[Array], newton.Point]
@@ -21,7 +22,7 @@ _FAR = 2e3
 _LARGEST_SD = 30.0  # beyond which each cluster is all positive or all negative
 _RUNGS = np.arange(1, 25) * 0.65  # each about doubles the distance from the estimate
 _RIVALS = 3
-_HOPELESS = 6.0  # standard deviations past the critical value, where large data hold no further mode
+_HOPELESS = 8.0  # standard deviations past the critical value, beyond which only other modes are tried
 
 
 class Ridge(NamedTuple):
@@ -67,6 +68,12 @@ def enclosing_limits(
     first = _ridge(newton.Summit(point, (estimate > least) & (estimate < most), jnp.asarray(True)), index)
     unit = jnp.clip(jax.lax.rsqrt(abs(first.drift @ point.hessian @ first.drift) + 1e-30), 1e-3, 1)
 
+    if problem.uneven and not problem.perfect and index != spread:
+        # Pools of different sizes can favour prevalences far apart.
+        peaks = starting.common_prevalences(problem.cells, problem.results, scan=True, uneven=True)
+        levels = starting.level(problem.cells, peaks)[:, index] * problem.cells.scale[index]
+        modes = jnp.append(modes, jnp.where(peaks == peaks[0], centre, levels))
+
     def carried(ridge: Ridge, value: Array) -> Array:
         move = ridge.drift * (value - ridge.x[index])
         move = move if spread is None else move.at[spread].set(jnp.clip(move[spread], -1, 1))
@@ -98,7 +105,7 @@ def enclosing_limits(
 
         room = jnp.clip(jnp.where(sign > 0, most[index] - centre, centre - least[index]), 0, _FAR) * needed
         end, rungs = jnp.arcsinh(room / unit), _RUNGS
-        hopeless = 0.0 if problem.perfect else np.inf if problem.rugged else _HOPELESS
+        hopeless = 0.0 if problem.perfect else _HOPELESS
         if not problem.rugged:  # the first is then next to the limit of a regular likelihood
             rungs = jnp.arcsinh(z) + 2 * np.append(0, _RUNGS[:12])
         marks = jnp.arcsinh(sign * (modes - centre) / unit)
