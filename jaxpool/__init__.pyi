@@ -45,6 +45,7 @@ from .models.clustered.approximate import ClusteredApprox as ClusteredApprox
 from .models.clustered.model import Clustered as Clustered
 from .models.custom import CustomModel as CustomModel
 from .models.independent import Independent as Independent
+from .models.validated.model import Validated as Validated
 from .protocols.arrays.data import Arrays as Arrays
 from .protocols.pools.data import Pools as Pools
 from .protocols.retests.data import Retests as Retests

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Unpack
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output, check_target
-from jaxpool.cli.reading import METHOD, Accuracy, Files, with_flags
+from jaxpool.cli.reading import METHOD, Files, ValidatedAccuracy, with_flags
 from jaxpool.errors import InputError
 from jaxpool.tables.options import IndexOptions
 
@@ -21,7 +21,7 @@ def estimate(
     file: Files,
     /,
     *,
-    accuracy: Accuracy = Accuracy(),
+    accuracy: ValidatedAccuracy = ValidatedAccuracy(),
     estimator: Annotated[str | None, _METHOD] = None,
     interval: Annotated[str | None, _METHOD] = None,
     level: Annotated[float, _METHOD] = 0.95,

@@ -111,3 +111,21 @@ class Accuracy:
 
     def keywords(self) -> _Accuracy:
         return {"sensitivity": self.sensitivity, "specificity": self.specificity}
+
+
+class _Validated(TypedDict):
+    sensitivity: str
+    specificity: str
+
+
+@Parameter(name="*", group=METHOD)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ValidatedAccuracy:
+    sensitivity: str = "1.0"
+    """The chance that a pool with a positive member tests positive. Or validation counts, such as 45/50,
+    whose uncertainty the limits then allow for."""
+    specificity: str = "1.0"
+    "The chance that a pool with none tests negative, or its validation counts."
+
+    def keywords(self) -> _Validated:
+        return {"sensitivity": self.sensitivity, "specificity": self.specificity}

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Unpack
 from cyclopts import Parameter
 
 from jaxpool.cli.output import OUTPUT, Output
-from jaxpool.cli.reading import METHOD, Accuracy, Files, with_flags
+from jaxpool.cli.reading import METHOD, Files, ValidatedAccuracy, with_flags
 from jaxpool.errors import InputError
 from jaxpool.tables.options import TestOptions
 
@@ -26,7 +26,7 @@ def threshold(
         Literal["exact", "mid-p", "likelihood-ratio", "score", "wald", "simulation"] | None, _METHOD
     ] = None,
     alpha: Annotated[float, _METHOD] = 0.05,
-    accuracy: Accuracy = Accuracy(),
+    accuracy: ValidatedAccuracy = ValidatedAccuracy(),
     per: Annotated[str, Parameter(group=OUTPUT)] = "1",
     out: Output = Output(),
     **reading: Unpack[TestOptions],

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import newton
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk, restore_infinity, with_value
@@ -157,6 +158,10 @@ class Model(abc.ABC):
 
     def _expected_information(self, vector: Values, data: Data) -> Values | None:
         """The exact expected information, if the model has a way of its own to these data's."""
+        return None
+
+    def _profile_kernel(self) -> Callable[..., AnyArray] | None:
+        """`(problem, estimate, modes, top, z, index=)` to the two limits, if the model has its own search."""
         return None
 
     def _sampler(self, data: Data) -> "Sampler | None":

@@ -11,7 +11,7 @@ from jaxpool.files.sources import Source
 from jaxpool.inference.estimators import ESTIMATORS
 from jaxpool.inference.intervals.methods import METHODS
 from jaxpool.inference.request import tail_probability
-from jaxpool.tables import cautions, reports
+from jaxpool.tables import cautions, reports, validation
 from jaxpool.tables.methods import Cdc, Key, Method
 from jaxpool.tables.options import IndexOptions, reads_table
 from jaxpool.tables.rows.reading import checked
@@ -25,8 +25,8 @@ _FOR_RETESTS = (("mle", "profile"), ("mle", "wald"))
 def estimate(
     source: Source,
     *,
-    sensitivity: float = 1.0,
-    specificity: float = 1.0,
+    sensitivity: validation.Accuracy = 1.0,
+    specificity: validation.Accuracy = 1.0,
     estimator: str | None = None,
     interval: str | None = None,
     level: float = 0.95,
@@ -43,8 +43,8 @@ def estimate(
     Args:
         source: A file, as a path or open: CSV, TSV, xlsx, xls, ods, Parquet, Stata, RDS, RData, or a gzip or
             zip of those. Or a pandas or polars frame, or a list of any, which are stacked by column name.
-        sensitivity: The assay's.
-        specificity: The assay's.
+        sensitivity: The assay's, or its validation counts, such as "45/50", to allow for their uncertainty.
+        specificity: Likewise.
         estimator: A method of `point_estimate`. The default is "mle".
         interval: A method of `interval`, or "cdc" for PooledInfRate's default. The default is "profile".
         level: The confidence level.
@@ -68,7 +68,11 @@ def estimate(
     1    b      0.0000  0.0159
     """
     reading = checked(True, **reading)
-    model, per = reports.choose_model(reading, sensitivity, specificity), reports.check_per(per)
+    sensitivity, specificity, studies = validation.split(sensitivity, specificity)
+    known, per = reports.choose_model(reading, sensitivity, specificity), reports.check_per(per)
+    plain = (estimator or "mle", interval or "profile") in _FOR_RETESTS and not (bayes or reading["members"])
+    remedy = "leave out --bayes, --members, --estimator and --interval"
+    model = validation.with_studies(known, studies, likelihood=plain, remedy=remedy)
     method = _choose_method(model, estimator, interval, level, side, checks.flag("bayes", bayes), key)
     if bayes and len(as_list(reading["cluster"])) > 1:
         method = _nested(method, reading)

@@ -17,11 +17,12 @@ from jaxpool.files.messages import notify, quoted
 from jaxpool.inference.status import Status
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
+from jaxpool.models.validated.model import Validated
 from jaxpool.tables.batches import ByGroup, Columns, Groups
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows.survey import Survey
 
-TableModel: TypeAlias = Independent | Clustered
+TableModel: TypeAlias = Independent | Clustered | Validated
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 _LARGEST_PLAIN = 20  # on the scale of --per; above it, a plain threshold was probably meant on that scale
 
@@ -38,12 +39,15 @@ class Results(pd.DataFrame):
         return html and re.sub(r"[$\\]", r"<span>\g<0></span>", html)
 
 
-def choose_model(reading: IndexOptions, sensitivity: float, specificity: float) -> TableModel:
+def choose_model(reading: IndexOptions, sensitivity: float, specificity: float) -> Independent | Clustered:
     assay = Assay(*(checks.single(*x) for x in (("sensitivity", sensitivity), ("specificity", specificity))))
     return Clustered(assay=assay) if reading["cluster"] else Independent(assay=assay)
 
 
 def describe_model(model: TableModel) -> list[str]:
+    if isinstance(model, Validated):
+        studies = [f"{name} estimated from {x.correct} of {x.tested}" for name, x in model._studies]
+        return describe_model(model.model) + studies
     accuracy = {"sensitivity": model.assay.sensitivity, "specificity": model.assay.specificity}
     return ["clustered"] * isinstance(model, Clustered) + [f"{k} {x:g}" for k, x in accuracy.items() if x < 1]
 

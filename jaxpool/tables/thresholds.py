@@ -14,7 +14,7 @@ from jaxpool.inference.request import ALTERNATIVES, SIDE_OF
 from jaxpool.inference.tests.likelihood_tests import likelihood_test
 from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools
-from jaxpool.tables import cautions, reports
+from jaxpool.tables import cautions, reports, validation
 from jaxpool.tables.batches import Columns, map_batches
 from jaxpool.tables.methods import Key, Method, group_data
 from jaxpool.tables.options import IndexOptions, RetestOptions, TestOptions, reads_table
@@ -40,8 +40,8 @@ def threshold_test(
     alternative: str = "two-sided",
     method: str | None = None,
     alpha: float = 0.05,
-    sensitivity: float = 1.0,
-    specificity: float = 1.0,
+    sensitivity: validation.Accuracy = 1.0,
+    specificity: validation.Accuracy = 1.0,
     per: float | str = 1,
     **reading: Unpack[TestOptions],
 ) -> pd.DataFrame:
@@ -55,8 +55,8 @@ def threshold_test(
             "exact", or with clusters or retests "likelihood-ratio". "simulation" calibrates that one on
             datasets drawn under the null, which suits clusters with few positives. It gives no limits.
         alpha: The size of each test. There is no adjustment for the number of groups.
-        sensitivity: The assay's.
-        specificity: The assay's.
+        sensitivity: The assay's, or its validation counts, such as "45/50", to allow for their uncertainty.
+        specificity: Likewise.
         per: Give prevalences per this many individuals.
         **reading: ...
 
@@ -67,7 +67,13 @@ def threshold_test(
     seed = reading.pop("key", None)
     rest: RetestOptions = reading
     layout, per = checked(**rest), reports.check_per(per)
-    model = reports.choose_model(layout, sensitivity, specificity)
+    sensitivity, specificity, studies = validation.split(sensitivity, specificity)
+    method = "likelihood-ratio" if studies and method is None else method
+    plain = method == "likelihood-ratio" and not layout["members"]
+    known = reports.choose_model(layout, sensitivity, specificity)
+    model = validation.with_studies(
+        known, studies, likelihood=plain, remedy="leave out --members and --method"
+    )
     name, value = _choose(method, layout), reports.proportion("--null", null, per)
     side = SIDE_OF[checks.choice("alternative", alternative, ALTERNATIVES)]
     alpha = checks.number("alpha", alpha, 0, 0.5)

@@ -1,5 +1,6 @@
 """With an imperfect assay: the highest maximum, and profile limits that enclose every accepted value."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,6 +90,20 @@ def test_a_second_stretch_and_a_deviance_that_levels_off():
     fit = regress(level)
     assert 2 * (fit.log_likelihood - profile(level, 1, -1000)) < CUT
     assert fit.summary(interval="profile").lower["x"] == -np.inf
+
+
+@pytest.mark.slow
+def test_the_model_on_arrays_has_the_same_limits_and_their_derivatives(x64):
+    def limits(sensitivity, positive):
+        model = jp.Regression(np.column_stack([np.ones(30), X]), assay=jp.Assay(sensitivity, 0.98))
+        found = jp.interval(model, jp.Pools(SIZE, 5, positive), parameter="coefficients[1]")
+        return jax.numpy.stack([found.lower, found.upper], -1)
+
+    batch = np.vstack([EXAMPLE, draws(0, 5)])
+    expected = [regress(y).summary(interval="profile").loc["x", ["lower", "upper"]].tolist() for y in batch]
+    assert_allclose(limits(0.9, batch), expected, rtol=1e-4)
+    slope = (limits(0.901, batch) - limits(0.899, batch))[0] / 0.002
+    assert_allclose(jax.jacrev(limits)(0.9, EXAMPLE), slope, rtol=5e-3)
 
 
 def mixed(positive, vector, **accuracy):

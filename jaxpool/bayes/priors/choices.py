@@ -1,6 +1,5 @@
 """From what the user gave, or left out, to a prior and its description."""
 
-import dataclasses
 import math
 import sys
 from collections.abc import Mapping
@@ -27,27 +26,10 @@ from jaxpool.core.arrays import HostArray
 from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameter
+from jaxpool.models.validated.study import Validation as Validation
 
 JEFFREYS = "jeffreys"
 ACCURACY = ("sensitivity", "specificity")
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Validation:
-    """A study of the assay on pools of known status, as the prior of its sensitivity or specificity.
-
-    The counts update a uniform prior, which gives Beta(correct + 1, tested - correct + 1).
-
-    >>> Validation(correct=47, tested=50)
-    Validation(correct=47, tested=50)
-    """
-
-    correct: int
-    tested: int
-
-    def __post_init__(self) -> None:
-        if checks.count("correct", self.correct, smallest=0) > checks.count("tested", self.tested):
-            raise InputError(f"correct cannot exceed tested, but they are {self.correct} and {self.tested}.")
 
 
 class Beta(NamedTuple):

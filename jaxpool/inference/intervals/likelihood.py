@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from jaxpool.core import checks
+from jaxpool.core.batching import map_datasets
 from jaxpool.core.trees import Values, namespace
 from jaxpool.inference.derivatives import exact_information, variance_of
 from jaxpool.inference.fitting import find_maxima, fit_vectors
@@ -19,6 +20,11 @@ from jaxpool.protocols.base import Data
 def profile(request: Request) -> Answer:
     model, data, index = request.model, request.data, request.index
     maxima = find_maxima(model, data, drop=request.z**2 / 2)
+    if kernel := model._profile_kernel():
+        modes, top = maxima.modes.x[..., index], maxima.log_likelihood[..., None]
+        known = model._parameters.usable(maxima.vector), modes, top, request.z
+        limits = map_datasets(kernel, model._bind_search, data, *known, index=index)
+        return Answer(maxima.vector, limits, unless_failed(maxima.status, (limits == limits).all(-1)))
     ridge = profile_limits(model, data, maxima, index, request.z)
     return Answer(
         maxima.vector, ridge.vector[..., index], unless_failed(maxima.status, ridge.converged.all(-1))

@@ -23,6 +23,7 @@ from jaxpool.inference.tests.contrast import PairProblem
 from jaxpool.inference.tests.inversion import invert
 from jaxpool.inference.tests.likelihood_tests import normal_p_value
 from jaxpool.models.base import Model, check_model
+from jaxpool.models.validated.model import Validated
 from jaxpool.protocols.base import Data
 
 METHODS = ("profile", "score", "skew-score", "wald", "wald-expected")
@@ -91,6 +92,11 @@ def compare(
     least, most = _RANGES[checks.choice("contrast", contrast, _RANGES)]
     ratio, z = contrast == "ratio", normal_quantile(tail_probability(level, side))
     null = checks.between("null", float(ratio) if null is None else null, least, most, strict=True)
+    if isinstance(model, Validated):
+        raise InputError(
+            "Two samples share their validation counts, which compare would use twice. Give it a known "
+            "sensitivity and specificity."
+        )
     if "prevalence" not in model.parameter_names:
         raise InputError(f"compare needs a parameter named 'prevalence', but {model!r} has none.")
     shape = checks.common_shape(first=first.batch_shape, second=second.batch_shape, null=null.shape)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxpool.core.arrays import Array
 from jaxpool.regression.likelihood import links
@@ -48,7 +48,7 @@ class Cliffs(NamedTuple):
     def at(self, steepness: float) -> Float[Array, "cliff coefficient"]:
         return self.base + steepness * self.direction
 
-    def through(self, value: Float[Array, ""], index: int) -> Float[Array, "cliff coefficient"]:
+    def through(self, value: Float[Array, ""], index: Int[Array, ""]) -> Float[Array, "cliff coefficient"]:
         """Each as steep as gives one coefficient this value."""
         along = self.direction[:, index]
         steepness = (value - self.base[:, index]) * along / (along**2 + 1e-12)

@@ -1,6 +1,7 @@
 """Regression on pooled results, on arrays."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -19,6 +20,7 @@ from jaxpool.models.clustered import beta_mixture
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.protocols.base import Data, check_data
+from jaxpool.regression.likelihood import profile
 from jaxpool.regression.likelihood.cells import Cells
 from jaxpool.regression.likelihood.designs import Shape, design_of
 from jaxpool.regression.likelihood.links import LINKS
@@ -188,6 +190,9 @@ class Regression(Model):
             return None
         blank = data._with_results(np.zeros((*data.batch_shape, data._width), int))
         return map_datasets(RegressionProblem.expected_information, self._bind, blank, vector)
+
+    def _profile_kernel(self) -> Callable[..., AnyArray]:
+        return profile.fitted_limits
 
     def _sampler(self, data: Data) -> RegressionSampler:
         cells, shape = self._plan(data)

@@ -1,7 +1,6 @@
 """A regression bound to data."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -141,30 +140,26 @@ class RegressionProblem(Problem):
         return jnp.column_stack([jnp.stack([rows[0], rows[0], best]), jnp.array(spreads)])
 
     def rivals(
-        self, x: Float[Array, "parameter"], fixed: int, number: int
+        self, x: Float[Array, "parameter"], fixed: Int[Array, ""] | int, number: int
     ) -> Float[Array, "rival parameter"]:
         """Starts, far from `x`, for the other coordinates when one is held."""
         box, k = self.box(), self._coefficients
-        vector = box.decode(x)
+        vector, column = box.decode(x), jnp.minimum(fixed, k - 1)
         cliffs = Cliffs.of(self.cells, vector[:k])
-        if fixed < k:
-            rows = starting.highest(self.cells, self.results, cliffs.through(vector[fixed], fixed), number)
-        else:
-            level = starting.common_prevalences(self.cells, self.results, scan=False, uneven=False)
-            steep = starting.steep(self.cells, self.results, vector[:k])
-            rows = jnp.concatenate([starting.level(self.cells, level), steep])[:number]
+        either_way = np.resize([[4.0], [-4.0]], (len(cliffs.base), 1))  # if it is the spread that is held
+        rows = jnp.where(
+            fixed < k, cliffs.through(vector[column], column), cliffs.base + either_way * cliffs.direction
+        )
+        rows = starting.highest(self.cells, self.results, rows, number)
         if self.clustering is not None:
             rows = jnp.column_stack([rows, jnp.full(len(rows), 0.3 if self.clustering == "normal" else 0.01)])
         return jax.vmap(box.encode)(rows).at[:, fixed].set(x[fixed])
 
-    def restarts(self, vector: Float[Array, "parameter"], fixed: Array) -> Starts | None:
+    def restarts(self, vector: Float[Array, "parameter"], fixed: Int[Array, ""]) -> Starts | None:
         if not self.rugged or len(vector) == 1:
             return None
         box = self.box()
-        held = [functools.partial(self.rivals, fixed=index, number=1) for index in range(len(vector))]
-        return Starts(
-            jnp.ones(1), lambda _: box.decode(jax.lax.switch(fixed, held, box.encode(vector))[0]), 1
-        )
+        return Starts.all_of(jax.vmap(box.decode)(self.rivals(box.encode(vector), fixed, 2)))
 
     def expansion(self) -> Callable[[Array], newton.Point]:
         box = self.box()

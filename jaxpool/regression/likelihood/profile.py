@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Bool, Float
 
-from jaxpool.core import linalg, newton
+from jaxpool.core import implicit, linalg, newton
 from jaxpool.core.arrays import Array
 from jaxpool.core.hull import outermost
 from jaxpool.core.trees import pick
@@ -127,15 +128,43 @@ def parameter_limits(
     top: Float[Array, "1"],
     z: Float[Array, "1"],
     wanted: Float[Array, "2"],
+    modes: Float[Array, "mode"] | None = None,
     *,
     index: int,
 ) -> Float[Array, "2"]:
     """A kernel for one parameter of a fit that is known. A search that fails gives NaN."""
-    box = problem.box()
-    estimate = box.encode(box.clip(vector))
-    found = enclosing_limits(
-        problem, problem.expansion(), estimate, top[0], z[0], index, jnp.zeros(0), wanted > 0
+    fixed, estimate, height, peaks = stop_gradient(
+        (problem, vector, top[0], jnp.zeros(0) if modes is None else modes)
     )
-    limits = jax.vmap(lambda value: box.decode(estimate.at[index].set(value))[index])(found.position)
+    box = fixed.box()
+    estimate = box.encode(box.clip(estimate))
+    found = enclosing_limits(fixed, fixed.expansion(), estimate, height, z[0], index, peaks, wanted > 0)
+    x = found.x.at[:, index].set(found.position)
+
+    def equations(x: Array) -> Array:
+        value, gradient = jax.value_and_grad(lambda x: problem.log_likelihood(box.decode(x)))(x)
+        return gradient.at[index].set(value - top[0] + z[0] ** 2 / 2)
+
+    def followed(side: tuple[Array, Array]) -> Array:
+        x, unbounded = side
+        bend = abs(jnp.diagonal(fixed.expansion()(x).hessian)).at[index].set(1)
+        return implicit.follow(equations, x, ~unbounded & ~jnp.logical_or(*box.touches(x)) & (bend > 1e-9))
+
+    if implicit.wanted():
+        x = jax.lax.map(followed, (x, found.open))
+    limits = jax.vmap(box.decode)(x)[:, index]
     bounds = np.array([box.lower[index], box.upper[index]])
     return jnp.where(found.converged, jnp.where(found.open, bounds, limits), np.nan)
+
+
+def fitted_limits(
+    problem: RegressionProblem,
+    vector: Float[Array, "parameter"],
+    modes: Float[Array, "mode"],
+    top: Float[Array, "1"],
+    z: Float[Array, "1"],
+    *,
+    index: int,
+) -> Float[Array, "2"]:
+    """The kernel of `interval`."""
+    return parameter_limits(problem, vector, top, z, jnp.ones(2), modes, index=index)

@@ -1,0 +1,1 @@
+"""An assay whose accuracy is known only from a validation study."""
