@@ -11,31 +11,37 @@ from jaxtyping import Bool
 from jaxpool.core.arrays import Array
 from jaxpool.core.trees import select
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _GROUPS = 4  # more would waste fewer lanes, but each pays the fixed cost of every operation
 
 
-def varying(tree: T) -> T:
-    """Inside a user's `shard_map`, marked as each device's own. A loop's state must start as it ends."""
+def own(tree: T) -> T:
+    """Inside a user's `shard_map`, marked as each device's own, so that no derivative is summed across them."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def mark(leaf: Array) -> Array:
         kind = jax.typeof(leaf)
-        own = kind.mat.varying if hasattr(kind, "mat") else kind.vma
-        return jax.lax.pcast(jnp.asarray(leaf), tuple(x for x in axes if x not in own), to="varying")
+        marked = kind.mat.varying if hasattr(kind, "mat") else kind.vma
+        return jax.lax.pcast(jnp.asarray(leaf), tuple(x for x in axes if x not in marked), to="varying")
 
-    return jax.tree.map(mark, tree) if axes else tree
+    return jax.tree.map(mark, tree)
+
+
+def unchecked(compute: Callable[[S], T], inputs: S) -> T:
+    """Without the checks of a user's `shard_map`, which refuse any loop that starts from constants."""
+    axes, whole = set(jax.sharding.get_abstract_mesh().manual_axes), jax.sharding.PartitionSpec()
+    if not axes:
+        return compute(inputs)
+    return own(
+        jax.shard_map(compute, in_specs=whole, out_specs=whole, axis_names=axes, check_vma=False)(inputs)
+    )
 
 
 def once(tree: T) -> T:
     """The same numbers, divided by 1. XLA repeats cheap arithmetic in each kernel, but never a division."""
     return jax.tree.map(lambda leaf: leaf / jax.lax.select(leaf == leaf, jnp.ones_like(leaf), leaf), tree)
-
-
-def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`jax.lax.while_loop` that works inside `shard_map` too."""
-    return jax.lax.while_loop(unfinished, lambda state: varying(step(state)), varying(state))
 
 
 def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
@@ -48,17 +54,17 @@ def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> 
     structure = jax.tree.structure(otherwise)
 
     def run(inputs: list[Array]) -> T:
-        return varying(jax.tree.unflatten(structure, jax.core.eval_jaxpr(closed.jaxpr, inputs)))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(closed.jaxpr, inputs))
 
     @custom_vmap
     def choose(needed: Array, result: T, inputs: list[Array]) -> T:
-        return jax.lax.cond(needed, lambda: run(inputs), lambda: varying(result))
+        return jax.lax.cond(needed, lambda: run(inputs), lambda: result)
 
     @choose.def_vmap
     def in_groups(
         lanes: int, batched: tuple[bool, T, list[bool]], needed: Array, result: T, inputs: list[Array]
     ) -> tuple[T, T]:
-        size, own = -(-lanes // _GROUPS), batched[2]
+        size, mapped = -(-lanes // _GROUPS), batched[2]
 
         def spread(leaf: Array, has_lanes: bool) -> Array:
             return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *jnp.shape(leaf)))
@@ -67,14 +73,14 @@ def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> 
             waiting, result = state
             wanted, rows = jax.lax.top_k(waiting, size)
             rows = jnp.where(wanted > 0, rows, rows[0])
-            part = [_rows(x, rows) if each else x for x, each in zip(inputs, own, strict=True)]
-            found = jax.vmap(run, ([0 if each else None for each in own],), axis_size=size)(part)
+            part = [_rows(x, rows) if each else x for x, each in zip(inputs, mapped, strict=True)]
+            found = jax.vmap(run, ([0 if each else None for each in mapped],), axis_size=size)(part)
             place = _rank(rows, lanes)
             merged = jax.vmap(select)(place < size, jax.tree.map(lambda x: _rows(x, place), found), result)
             return jnp.where(place < size, 0, waiting), merged
 
         first = spread(needed, batched[0]).astype(jnp.float32), jax.tree.map(spread, result, batched[1])
-        result = repeat(lambda state: state[0].max() > 0, one_group, first)[1]
+        result = jax.lax.while_loop(lambda state: state[0].max() > 0, one_group, first)[1]
         return result, jax.tree.map(lambda _: True, result)
 
     return choose(needed, *jax.lax.stop_gradient((otherwise, list(closed.consts))))

@@ -140,5 +140,5 @@ def maximize(
 ) -> Summit:
     """The maximum uphill of `start`, to sqrt(tolerance) standard errors. Equal bounds fix a coordinate."""
     first = Climb.begin(jnp.clip(start, lower, upper))
-    end = lanes.repeat(lambda x: ~x.done, lambda x: x.step(expansion, lower, upper, tolerance), first)
+    end = jax.lax.while_loop(lambda x: ~x.done, lambda x: x.step(expansion, lower, upper, tolerance), first)
     return end.summit(tolerance)

@@ -44,7 +44,7 @@ class Demand(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def _one(program: Program, leaves: list[Array]) -> Result:
     with implicit.derivatives(program.differentiable):
-        arguments = resolve_one(program.structure.unflatten(lanes.varying(leaves)))
+        arguments = resolve_one(program.structure.unflatten(leaves))
         return jax.tree.map(jnp.asarray, program.kernel(*arguments, **dict(program.options)))
 
 
@@ -72,8 +72,8 @@ def _demand(program: Program, leaves: tuple[tuple[tuple[int, ...], jnp.dtype, bo
 
 
 def most_lanes(needs: Demand) -> int:
-    lanes = (_CPU_BYTES if on_cpu() else _ACCELERATOR_BYTES) // max(needs.bytes, 1)
-    return max(1, min(lanes, _MOST_CPU_LANES) if on_cpu() else lanes)
+    most = (_CPU_BYTES if on_cpu() else _ACCELERATOR_BYTES) // max(needs.bytes, 1)
+    return max(1, min(most, _MOST_CPU_LANES) if on_cpu() else most)
 
 
 def run_staged(program: Program, total: int, leaves: list[AnyArray]) -> Result:
@@ -119,6 +119,9 @@ def _mappable(program: Program, total: int, leaves: list[AnyArray]) -> Result:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run_all(program: Program, cpu: bool, total: int, leaves: list[Array]) -> Result:
     """Each device takes its own part of a batch that is split between them. `cpu` keys the trace."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        run = functools.partial(_in_chunks, program, total)
+        return run(lanes.own(leaves)) if program.differentiable else lanes.unchecked(run, leaves)
     splits = [found for leaf in leaves if len(leaf) > 1 and (found := _split(leaf))]
     if not splits:
         return _in_chunks(program, total, leaves)
@@ -127,14 +130,16 @@ def _run_all(program: Program, cpu: bool, total: int, leaves: list[Array]) -> Re
     if mesh.explicit_axes:
         leaves = jax.sharding.reshard(leaves, [jax.NamedSharding(mesh, spec) for spec in specs])
     share = functools.partial(_in_chunks, program, total // _devices(mesh, axes))
-    return jax.shard_map(share, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec(axes))(leaves)
+    return jax.shard_map(share, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec(axes), check_vma=False)(
+        leaves
+    )
 
 
 def _split(leaf: Array) -> tuple[jax.sharding.AbstractMesh, tuple[str, ...]] | None:
     """The mesh, and its axes along which the datasets are dealt out."""
     sharding = jax.typeof(leaf).sharding
     mesh, first = sharding.mesh, sharding.spec[0]
-    if mesh.empty or mesh.manual_axes:
+    if mesh.empty:
         return None
     # Along automatic axes a traced array does not say how it lies.
     axes = (first if isinstance(first, tuple) else (first,)) if first else mesh.auto_axes

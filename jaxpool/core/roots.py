@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import implicit, lanes
+from jaxpool.core import implicit
 from jaxpool.core.arrays import Array, HostArray
 
 T = TypeVar("T")
@@ -89,7 +89,7 @@ def find_root_with_state(
         return carry[0].step(value, slope, tolerance, stride), state
 
     first = Search.begin(inside, outside, guess), state
-    end, state = lanes.repeat(lambda carry: carry[0].unfinished, step, first)
+    end, state = jax.lax.while_loop(lambda carry: carry[0].unfinished, step, first)
     return Root(end.x, end.crossed, end.done, state)
 
 

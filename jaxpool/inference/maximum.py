@@ -46,8 +46,8 @@ def find_maximum(problem: Problem, solver: str = "newton", drop: float | Array =
     """With every other mode that could lie within `drop` of it."""
     if not implicit.wanted():
         return _search(problem.prepare(), solver, drop)
-    frozen = jax.lax.stop_gradient(problem).prepare()
-    found: Maximum = jax.lax.stop_gradient(_search(frozen, solver, drop))
+    frozen, drop = jax.lax.stop_gradient((problem, drop))
+    found = lanes.unchecked(lambda each: jax.lax.stop_gradient(_search(each.prepare(), solver, drop)), frozen)
     box, summit = frozen.box(), found.best.point
 
     def objective(x: Array) -> Array:
@@ -95,7 +95,7 @@ def _climb_all(
     nowhere = jnp.asarray(np.where(np.arange(ends[-1] + 1) == size, -np.inf, 0))
     first = jnp.tile(nowhere, (starts.most, 1)), starts.promise.astype(float), jnp.asarray(0)
     x, value, gradient, hessian, free, converged = jnp.split(
-        lanes.repeat(unfinished, visit, first)[0], ends, 1
+        jax.lax.while_loop(unfinished, visit, first)[0], ends, 1
     )
     point = newton.Point(x, value[:, 0], gradient, hessian.reshape(-1, size, size))
     return newton.Summit(point, free > 0, converged[:, 0] > 0)

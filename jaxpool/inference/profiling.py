@@ -111,7 +111,7 @@ class _Question(NamedTuple):
 
         climb, position = newton.Climb.begin(start), self.own(start)
         first = _Walk(climb, Search.begin(position, end, position), climb.summit(tolerance))
-        _, search, summit = lanes.repeat(lambda walk: walk.search.unfinished, step, first)
+        _, search, summit = jax.lax.while_loop(lambda walk: walk.search.unfinished, step, first)
         point = summit.point._replace(x=jnp.where(self.fixed, search.x, summit.point.x))
         return newton.Summit(point, summit.free, summit.converged & search.done)
 
@@ -168,7 +168,7 @@ def _best_walk(problem: Problem, question: _Question, index: Array, start: Array
 
     nowhere = newton.Climb.begin(start).summit(0.0)
     first = _Tour(nowhere, start, jnp.zeros(len(candidates.promise), bool), jnp.asarray(True), jnp.asarray(0))
-    return lanes.repeat(lambda tour: tour.wanted, visit, first).best
+    return jax.lax.while_loop(lambda tour: tour.wanted, visit, first).best
 
 
 def _answer(

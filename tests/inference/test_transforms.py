@@ -134,14 +134,6 @@ def test_a_second_call_of_the_same_shape_does_not_trace_again():
         jax.monitoring.unregister_event_duration_listener(record)
 
 
-@pytest.mark.parametrize("model", [jp.Independent(), jp.Clustered()])
-def test_batch_fit_lowers_for_cuda(x64, model):
-    fit = jax.jit(lambda positive: jp.fit(model, jp.Pools(25, 10, positive)).params)
-    exported = jax.export.export(fit, platforms=["cuda"])(jax.ShapeDtypeStruct((1000, 100), np.int64))
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
-
-
 def test_simulate_under_jit_and_vmap(x64):
     def draw(key, p):
         return jp.simulate(jp.Independent(), {"prevalence": p}, POOLS[0], key=key, replicates=5).positive

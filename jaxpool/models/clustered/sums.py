@@ -147,7 +147,7 @@ class Table(NamedTuple):
         # An end holds mass only if its shape is small, and then its likelihood may be all that a unit has.
         log_ends = jnp.where(shapes[:, None] < 1, self.log_ends, LOG_ZERO)
         start = 0 * number, jnp.maximum(*log_ends), jnp.zeros((6, 3)), jnp.zeros((6, len(self.log_scale)))
-        _, top, moments, units = lanes.repeat(lambda state: state[0] < number, add_block, start)
+        _, top, moments, units = jax.lax.while_loop(lambda state: state[0] < number, add_block, start)
         return Sums(
             moments, units, jnp.exp(log_ends - top[None, :]), top @ tally.weight + tally.constant, prevalence
         )
