@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpool.core import checks, elementary
+from jaxpool.core import checks, elementary, lanes
 from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, log_complement, safe_log
 from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
@@ -187,11 +187,13 @@ class Response:
             return log_complement(log_clean), log_clean
         sensitivity, specificity = self.sensitivity[None, :], self.specificity[None, :]
         gap = sensitivity + specificity - 1
-        negative = 1 - sensitivity + gap * elementary.exp(log_clean)
-        positive = 1 - specificity - gap * elementary.expm1(log_clean)
+        clean, change = lanes.once((elementary.exp(log_clean), elementary.expm1(log_clean)))
+        negative, positive = 1 - sensitivity + gap * clean, 1 - specificity - gap * change
         # With full sensitivity the first underflows long before its logarithm does.
         log_negative = jnp.where(
-            negative > 1e-100, elementary.log(jnp.maximum(negative, 1e-100)), jnp.log(gap) + log_clean
+            negative > 1e-100,
+            elementary.log(jnp.where(negative > 1e-100, negative, 1)),
+            jnp.log(gap) + log_clean,
         )
         return jnp.where(
             positive > 0, elementary.log(jnp.where(positive > 0, positive, 1)), LOG_ZERO

@@ -11,8 +11,12 @@ from jaxpool.core.parallel import on_cpu
 R = TypeVar("R")
 Options = dict[str, bool | int]
 
-# On a CPU these compile two to four times faster, and run no slower.
-_ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# On a CPU these compile twice as fast, and use the widest vector instructions that it has.
+_ALWAYS: Options = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
 # Unoptimised machine code runs a third as fast and compiles in a third of the time: right for a small job.
 _QUICK: Options = {"xla_backend_optimization_level": 0}
 

@@ -12,12 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import bitcast_convert_type
 
+from jaxpool.core.lanes import once
 from jaxpool.core.trees import Values
 
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # the first times any exponent is exact
 _SHIFT = 2.0**52 + 1023  # added to a whole number, it leaves that number's biased exponent in the low bits
 _ONE, _ROOT_HALF, _TWO_52 = (np.float64(x).view(np.uint64) for x in (1, math.sqrt(0.5), 2.0**52))
 _LARGEST = 709.0
+_SINGLE_LOG = (  # log(1 + x) / x to single precision, in a polynomial that is economised on the range of x
+    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 7, (math.sqrt(0.5) - 1, math.sqrt(2) - 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 def polynomial(x: Values, coefficients: list[Values]) -> Values:
@@ -77,6 +83,14 @@ def log1p(x: Values) -> Values:
     return _logarithm(1 + x, x)
 
 
+def single_log(x: Values) -> Values:
+    """In single precision, for positive x."""
+    bits = bitcast_convert_type(x, np.int32)
+    power = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+    excess = bitcast_convert_type(bits - (power << 23), np.float32) - 1
+    return power.astype(np.float32) * math.log(2) + excess * polynomial(excess, _SINGLE_LOG)
+
+
 @jax.custom_jvp
 def log_near_one(x: Values, excess: Values) -> Values:
     """The logarithm of x, given x - 1 as well."""
@@ -84,7 +98,7 @@ def log_near_one(x: Values, excess: Values) -> Values:
 
 
 log_near_one.defjvps(lambda tangent, _, x, excess: tangent / x, None)
-exp.defjvps(lambda tangent, value, _: tangent * value)
-expm1.defjvps(lambda tangent, _, x: tangent * exp(x))
+exp.defjvps(lambda tangent, value, _: tangent * once(value))
+expm1.defjvps(lambda tangent, _, x: tangent * once(exp(x)))
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))

@@ -14,11 +14,9 @@ from jaxpool.core.trees import select
 S = TypeVar("S")
 T = TypeVar("T")
 
-_GROUPS = 4  # more would waste fewer lanes, but each pays the fixed cost of every operation
-
 
 def own(tree: T) -> T:
-    """Inside a user's `shard_map`, marked as each device's own, so that no derivative is summed across them."""
+    """Inside a user's `shard_map`, marked as each device's own, so that no derivative is summed."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def mark(leaf: Array) -> Array:
@@ -39,16 +37,24 @@ def unchecked(compute: Callable[[S], T], inputs: S) -> T:
     )
 
 
+@jax.custom_jvp
+def _divided(leaf: Array) -> Array:
+    return leaf / jax.lax.select(leaf == leaf, jnp.ones_like(leaf), leaf)
+
+
+_divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
+
+
 def once(tree: T) -> T:
     """The same numbers, divided by 1. XLA repeats cheap arithmetic in each kernel, but never a division."""
-    return jax.tree.map(lambda leaf: leaf / jax.lax.select(leaf == leaf, jnp.ones_like(leaf), leaf), tree)
+    return jax.tree.map(_divided, tree)
 
 
-def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T, *, groups: int) -> T:
     """`compute()` if it is needed. It has no derivatives.
 
     Under `vmap` a `cond` would run in every lane. Here the lanes that need it are gathered into groups, so
-    rare work costs the other datasets nothing.
+    rare work costs the other datasets nothing. More `groups` waste fewer lanes, but each runs every kernel.
     """
     closed = jax.make_jaxpr(jax.jit(compute))()
     structure = jax.tree.structure(otherwise)
@@ -64,7 +70,7 @@ def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> 
     def in_groups(
         lanes: int, batched: tuple[bool, T, list[bool]], needed: Array, result: T, inputs: list[Array]
     ) -> tuple[T, T]:
-        size, mapped = -(-lanes // _GROUPS), batched[2]
+        size, mapped = -(-lanes // groups), batched[2]
 
         def spread(leaf: Array, has_lanes: bool) -> Array:
             return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *jnp.shape(leaf)))

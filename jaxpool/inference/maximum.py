@@ -17,6 +17,8 @@ from jaxpool.core.trees import pick
 from jaxpool.inference.status import Status
 from jaxpool.models.base import Problem
 
+_GROUPS = 4
+
 
 class Modes(NamedTuple):
     """The local maxima that were climbed. A place that was not used has the value -inf."""
@@ -87,7 +89,7 @@ def _climb_all(
     def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, waiting, climbs = state
         number = first_largest(waiting)
-        row = lanes.only_if(unfinished(state), lambda: flatten(climb(number)), nowhere)
+        row = lanes.only_if(unfinished(state), lambda: flatten(climb(number)), nowhere, groups=_GROUPS)
         rows = jnp.where(np.arange(starts.most)[:, None] == climbs, row[None], rows)
         return rows, jnp.where(np.arange(len(waiting)) == number, -jnp.inf, waiting), climbs + 1
 

@@ -43,14 +43,12 @@ def on_tile(target: Target, axes: Float[Array, "both_axes"]) -> Float[Array, "ro
 def _log_likelihood(
     tally: Tally, lattice: Lattice, prevalences: Float[Array, "row"], correlations: Float[Array, "column"]
 ) -> Float[Array, "row column"]:
-    nodes = len(lattice.moments)
-    table = Table.of(tally, *jnp.split(tally.log_probabilities(lattice.risk), [nodes, nodes + 2])[:2])
-    likelihood = jnp.concatenate([table.likelihood.T, table.ends])
+    table = Table.of(tally, lattice, tally.log_probabilities(lattice.risk).T)
 
     def row(prevalence: Array, log_unclustered: Array) -> Array:
         least = lattice.least_correlation(table.tests, table.individuals, prevalence, 1.5)
         columns = jnp.concatenate([least * _ANCHORS[1:], jnp.maximum(correlations, least)])
-        resolved = jnp.maximum(lattice.masses(prevalence + 0 * columns, columns) @ likelihood, 1e-150)
+        resolved = jnp.maximum(lattice.masses(prevalence + 0 * columns, columns) @ table.likelihood.T, 1e-150)
         anchors = jnp.concatenate(
             [jnp.exp(jnp.maximum(log_unclustered - table.log_scale, -345))[None], resolved[:4]]
         )

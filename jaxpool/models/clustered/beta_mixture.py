@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Float, Real
 
-from jaxpool.core import elementary
+from jaxpool.core import elementary, lanes
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.linalg import pair, total
 from jaxpool.core.logs import LOG_ZERO, Risk
@@ -80,10 +80,10 @@ class Window(NamedTuple):
         distance = self.gaps[:, None] + self.span / (number - 1) * jnp.where(
             _SIDE > 0, steps[None], number - 1 - steps[None]
         )
-        thinning = 0.3 * jnp.exp(-distance / 2)
+        thinning = lanes.once(0.3 * elementary.exp(-distance / 2))
         y = distance / 2 - thinning
-        small = jnp.exp(-abs(y))
-        sides = jnp.maximum(y, 0) + elementary.log1p(small)  # the softplus
+        small = lanes.once(elementary.exp(-abs(y)))
+        sides = lanes.once(jnp.maximum(y, 0) + elementary.log1p(small))  # the softplus
         slopes = jnp.where(y > 0, 1, small) / (1 + small) * (1 + thinning) / sides
         t = sides / (sides[0] + sides[1])[None]
         return Nodes(t * t * (1 + 2 * t[::-1]), (slopes[0] + slopes[1]) / ((1 + 2 * t[0]) * (1 + 2 * t[1])))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpool.core import lanes, scan
+from jaxpool.core import elementary, lanes, scan
 from jaxpool.core.arrays import Array
 from jaxpool.core.linalg import pair
 from jaxpool.core.scan import Starts
@@ -27,14 +27,20 @@ class Grid(NamedTuple):
     correlations: Axis
 
     @classmethod
-    def of(cls, tally: Tally, lattice: Lattice, table: Table, logs: Float[Array, "point unit"]) -> "Grid":
-        """`logs` are at the rows' prevalences."""
-        logs = jnp.concatenate([table.log_ends[:1], logs, table.log_ends[1:]])
-        line = jnp.maximum(logs @ tally.weight + tally.constant - table.offset, -1e12)
-        nodes = table.likelihood[:, :: table.likelihood.shape[1] // (len(lattice.weights) - 2)]
-        likelihood = jnp.concatenate([nodes, table.ends.T], axis=1).astype(jnp.float32)
-        mixed = jnp.log(jnp.matmul(likelihood, lattice.weights, precision="highest") + 1e-30)
-        values = jnp.matmul(tally.weight.astype(jnp.float32), mixed, precision="highest")
+    def of(cls, tally: Tally, lattice: Lattice, table: Table, logs: Float[Array, "unit point"]) -> "Grid":
+        """`logs` are at the lattice's `risk`."""
+
+        def total(values: Array) -> Array:
+            # Weights of the dataset's own keep the datasets on the left of the product.
+            weight = tally.weight if tally.listed else tally.weight + 0 * table.offset
+            return jnp.matmul(weight.astype(values.dtype), values, precision="highest")
+
+        ends, rows = total(logs[:, :2]), total(logs[:, lattice.nodes :])
+        line = jnp.maximum(jnp.concatenate([ends[:1], rows, ends[1:]]) + tally.constant - table.offset, -1e12)
+        coarse = table.likelihood[:, : len(lattice.weights)].astype(jnp.float32)
+        values = total(
+            elementary.single_log(jnp.matmul(coarse, lattice.weights, precision="highest") + 1e-30)
+        )
         first = line[None, 1:-1].astype(jnp.float32)
         values, share = values.reshape(-1, first.size), lattice.share.reshape(-1, first.size)
         return cls(

@@ -49,17 +49,24 @@ class Axis(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Every array has a leading axis of 1 on the host, as a batch shares it."""
+    """The first two nodes are prevalences 0 and 1, which have no width. Every other node comes next.
 
-    risk: Risk  # of the nodes, then of prevalences 0 and 1, then of the grid's rows
+    On the host each array has a leading axis of 1, as a batch shares it.
+    """
+
+    risk: Risk  # of the nodes, and then of the grid's rows
     powers: Float[AnyArray, "*batch 6 node"]  # of the two terms of a beta's log-density, times the width
     terms: Float[AnyArray, "*batch 2 node"]
-    moments: Float[AnyArray, "*batch node 3"]
+    moments: Float[AnyArray, "*batch 3 node"]
     capacity: Float[AnyArray, "*batch 2"]  # the curvature that it resolves, in tests and in individuals
     prevalences: Axis
     correlations: Axis
-    weights: Float[AnyArray, "*batch coarse point"]  # on every node or every other, and then on the two ends
+    weights: Float[AnyArray, "*batch coarse point"]  # of the first nodes, at each point of the grid
     share: Float[AnyArray, "*batch point"]  # of those weights in each value: the rest is for correlation 0
+
+    @property
+    def nodes(self) -> int:
+        return self.terms.shape[-1]
 
     def least_correlation(
         self, tests: Array, individuals: Array, prevalence: Array, load: float = 1
@@ -70,7 +77,6 @@ class Lattice(NamedTuple):
     def masses(
         self, prevalence: Float[Array, "point"], correlation: Float[Array, "point"]
     ) -> Float[Array, "point node"]:
-        """Of each beta, at the nodes and at the two ends."""
         return jnp.asarray(_masses(self.terms, self.powers[0], self.moments, prevalence, correlation))
 
 
@@ -87,8 +93,8 @@ def _masses(terms: AnyArray, width: AnyArray, moments: AnyArray, p: AnyArray, d:
     xp = namespace(terms, p, d)
     logs = (1 / d - 1)[:, None] * (terms[:1] + p[:, None] * terms[1:])
     weights = width[None] * xp.exp(logs - logs.max(1, keepdims=True))
-    factor, ends = normalise(p, d, (weights @ moments).T)
-    return xp.concatenate([factor[:, None] * weights, xp.maximum(ends, 0).T], axis=1)
+    factor, ends = normalise(p, d, moments @ weights.T)
+    return xp.concatenate([xp.maximum(ends, 0).T, factor[:, None] * weights[:, 2:]], axis=1)
 
 
 def products(first: AnyArray, second: AnyArray, width: AnyArray) -> Float[AnyArray, "6 node"]:
@@ -104,12 +110,13 @@ def _nodes(capacity: HostArray, multiple: int) -> tuple[HostArray, HostArray, Ho
     """Their rates, their widths on the logit scale, and the capacity that rounding up their number gave."""
     scale, bend = capacity[0] / capacity[1], 2 * math.sqrt(capacity[0])
     length = TAIL + bend * math.asinh(math.sqrt(_LARGEST_RATE / scale))
-    number = multiple * math.ceil((length / _STEP + 1) / multiple)
-    distance = np.linspace(0, length, number) - TAIL
+    number = multiple * math.ceil((length / _STEP + 3) / multiple) - 2
+    distance = np.linspace(0, length, number)[np.r_[0, 0, 0:number:2, 1:number:2]] - TAIL
     thinning = 0.3 * np.exp(-distance / 2)
     angle = 2 * np.logaddexp(0, distance / 2 - thinning) / bend
     rate = scale * np.sinh(angle) ** 2
     width = rate / -np.expm1(-rate) / np.tanh(angle) * (1 + thinning) / (1 + np.exp(thinning - distance / 2))
+    width[:2] = 0
     return rate, width, capacity * (_STEP * (number - 1) / length) ** 2
 
 
@@ -123,7 +130,7 @@ def lattice_for(
     positive, negative = -np.expm1(-rate), np.exp(-rate)
     terms, moments = (
         np.stack([-rate, np.log(positive) + rate]),
-        np.stack([negative, positive, positive * negative], 1),
+        np.stack([negative, positive, positive * negative]),
     )
 
     rows, columns = (32, 12) if fine or pad else (24, 9)
@@ -133,14 +140,14 @@ def lattice_for(
         prevalences.at(np.arange(rows)), correlations.at(np.arange(columns)).clip(0, 1 - 1e-12)
     )
     # A start needs three digits, so every other node will do. Narrower betas are interpolated.
-    coarse, load = (np.arange(len(rate)), 2.5) if fine else (np.arange(0, len(rate), 2), 0.85)
+    coarse, load = (slice(None), 2.5) if fine else (slice(len(rate) // 2 + 1), 0.85)
     resolved = np.maximum(d, _least_correlation(capacity, (own[0], own[1]), p, load))
-    weights = _masses(terms[:, coarse], width[coarse], moments[coarse], p.ravel(), resolved.ravel())
+    weights = _masses(terms[:, coarse], width[coarse], moments[:, coarse], p.ravel(), resolved.ravel())
 
     return Lattice(
         Risk(
-            np.r_[np.log(positive), LOG_ZERO, 0, np.log(p[0])][None],
-            np.r_[-rate, 0, LOG_ZERO, np.log1p(-p[0])][None],
+            np.r_[LOG_ZERO, 0, np.log(positive[2:]), np.log(p[0])][None],
+            np.r_[0, LOG_ZERO, -rate[2:], np.log1p(-p[0])][None],
         ),
         products(terms[0], terms[1], width)[None],
         terms[None],

@@ -41,10 +41,9 @@ class ClusteredProblem(TallyProblem):
         lattice = self.lattice
         if lattice is None or self.prepared is not None:
             return self
-        nodes = lattice.terms.shape[1]
-        logs, ends, rows = jnp.split(self.tally.log_probabilities(lattice.risk), [nodes, nodes + 2])
-        table = sums.Table.of(self.tally, logs, ends)
-        return dataclasses.replace(self, prepared=(table, Grid.of(self.tally, lattice, table, rows)))
+        logs = self.tally.log_probabilities(lattice.risk).T
+        table = sums.Table.of(self.tally, lattice, logs)
+        return dataclasses.replace(self, prepared=(table, Grid.of(self.tally, lattice, table, logs)))
 
     def without_tally(self) -> Self:
         return dataclasses.replace(self, tally=cast(Tally, None))

@@ -23,6 +23,7 @@ from jaxpool.models.clustered.beta_mixture import Window, shapes_of
 from jaxpool.models.clustered.lattice import POWERS, Lattice, products
 from jaxpool.protocols.base import Tally
 
+_GROUPS = 4  # of a chunk's lanes, since often only a few need moving nodes
 _BLOCK = 32  # moving nodes at a time: enough for most narrow betas
 
 
@@ -92,8 +93,7 @@ class Sums(NamedTuple):
 class Table(NamedTuple):
     """A dataset's likelihoods on the lattice."""
 
-    likelihood: Float[Array, "unit node"]  # divided by each unit's largest, as are the ends
-    ends: Float[Array, "2 unit"]
+    rows: Float[Array, "row node"]  # the three moments, and then each unit's likelihood over its largest
     log_scale: Float[Array, "unit"]
     log_ends: Float[Array, "2 unit"]
     tests: Float[Array, ""]
@@ -101,30 +101,32 @@ class Table(NamedTuple):
     offset: Float[Array, ""]
 
     @classmethod
-    def of(cls, tally: Tally, logs: Float[Array, "node unit"], log_ends: Float[Array, "2 unit"]) -> "Table":
-        scale = jnp.maximum(logs.max(0), jnp.maximum(*log_ends))
-        likelihood, ends = elementary.exp(logs.T - scale[:, None]), jnp.exp(log_ends - scale[None, :])
+    def of(cls, tally: Tally, lattice: Lattice, logs: Float[Array, "unit point"]) -> "Table":
+        """`logs` are at the lattice's `risk`."""
+        scale = logs.max(1)
+        likelihood = elementary.exp(logs[:, : lattice.nodes] - scale[:, None])
         offset = scale @ tally.weight + tally.constant
-        return cls(likelihood, ends, scale, log_ends, tally.most_tests(), tally.largest_unit(), offset)
+        rows = jnp.concatenate([lattice.moments, likelihood])
+        return cls(rows, scale, logs[:, :2].T, tally.most_tests(), tally.largest_unit(), offset)
 
-    def columns(self, lattice: Lattice) -> Float[Array, "node column"]:
-        """For a list of outcomes: each column times each power, so that the whole batch makes one product."""
-        columns = jnp.concatenate([lattice.moments, self.likelihood.T], axis=1)
-        return (columns[:, None, :] * lattice.powers.T[:, :, None]).reshape(len(columns), -1)
+    @property
+    def likelihood(self) -> Float[Array, "unit node"]:
+        return self.rows[3:]
 
     def sums(self, tally: Tally, lattice: Lattice, vector: Float[Array, "2"]) -> tuple[Sums, Bool[Array, ""]]:
         """And whether they are accurate."""
         p, total = vector[0], 1 / vector[1] - 1
         peak = p * jnp.log(p) + (1 - p) * jnp.log(1 - p)
-        weights = elementary.exp(total * (lattice.terms[0] + p * lattice.terms[1] - peak))
-        if tally.listed:
-            moments, units = jnp.split((weights @ self.columns(lattice)).reshape(6, -1), [3], axis=1)
+        weights = lanes.once(elementary.exp(total * (lattice.terms[0] + p * lattice.terms[1] - peak)))
+        if tally.listed:  # the whole batch then makes one product
+            stacked = self.rows.T[:, None, :] * lattice.powers.T[:, :, None]
+            sums = (weights @ stacked.reshape(len(weights), -1)).reshape(6, -1)
         else:
-            powers = weights[None, :] * lattice.powers
-            moments, units = powers @ lattice.moments, powers @ self.likelihood.T
+            sums = (weights[None, :] * lattice.powers) @ self.rows.T
+        moments, units = jnp.split(sums, [3], axis=1)
         in_range = jnp.where(tally.weight > 0, units[0], 1).min() > 1e-100
         accurate = (vector[1] >= lattice.least_correlation(self.tests, self.individuals, p)) & in_range
-        return Sums(moments, units, self.ends, self.offset, jnp.zeros(())), accurate
+        return Sums(moments, units, self.likelihood[:, :2].T, self.offset, jnp.zeros(())), accurate
 
     def moving_sums(self, tally: Tally, vector: Float[Array, "2"]) -> Sums:
         """For any parameters, in bounded memory."""
@@ -140,8 +142,11 @@ class Table(NamedTuple):
             powers, log_weights = products(*terms, nodes.width), (shapes[0] + shapes[1]) * terms[0]
             logs = lanes.once(tally.log_probabilities(lanes.once(nodes.risk())).T + log_weights[None, :])
             higher = jnp.maximum(top, logs.max(1))
-            units = units * jnp.exp(top - higher)[None, :] + powers @ jnp.exp(logs - higher[:, None]).T
-            moments += powers @ (nodes.moments() * jnp.exp(log_weights)[None, :]).T
+            units = (
+                units * lanes.once(elementary.exp(top - higher))[None, :]
+                + powers @ elementary.exp(logs - higher[:, None]).T
+            )
+            moments += powers @ (nodes.moments() * lanes.once(elementary.exp(log_weights))[None, :]).T
             return first + _BLOCK, higher, moments, units
 
         # An end holds mass only if its shape is small, and then its likelihood may be all that a unit has.
@@ -149,11 +154,17 @@ class Table(NamedTuple):
         start = 0 * number, jnp.maximum(*log_ends), jnp.zeros((6, 3)), jnp.zeros((6, len(self.log_scale)))
         _, top, moments, units = jax.lax.while_loop(lambda state: state[0] < number, add_block, start)
         return Sums(
-            moments, units, jnp.exp(log_ends - top[None, :]), top @ tally.weight + tally.constant, prevalence
+            moments,
+            units,
+            elementary.exp(log_ends - top[None, :]),
+            top @ tally.weight + tally.constant,
+            prevalence,
         )
 
 
 def expand(tally: Tally, lattice: Lattice, table: Table, vector: Float[Array, "2"]) -> newton.Point:
     sums, accurate = table.sums(tally, lattice, vector)
     needed = ~accurate & ~jnp.isnan(vector[0])
-    return lanes.only_if(needed, lambda: table.moving_sums(tally, vector), sums).expand(vector, tally.weight)
+    return lanes.only_if(needed, lambda: table.moving_sums(tally, vector), sums, groups=_GROUPS).expand(
+        vector, tally.weight
+    )

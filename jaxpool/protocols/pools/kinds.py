@@ -79,19 +79,25 @@ def common(design: Design, assay: Assay) -> Kinds:
     return distinct(design, assay, True)
 
 
+def places(labels: Int[HostArray, "row"]) -> Int[HostArray, "row"]:
+    """How many earlier rows have the same label."""
+    order = np.argsort(labels, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+    return rank
+
+
 def within_clusters(design: Design, units: int, pad: bool) -> Kinds | None:
     """A kind for each row, in equal blocks by cluster. None if the clusters are hidden or too uneven."""
     size, _, cluster = design.columns()
     if is_traced(cluster) or len(cluster) > 1:
         return None
     labels = np.asarray(cluster[0])
-    order, most = np.argsort(labels, kind="stable"), int(np.bincount(labels).max())
+    rank = places(labels)
+    most = int(rank.max()) + 1
     width = round_up(most) if pad else most
     if most * design.clusters > 4 * len(labels):
         return None
-    slot, example = np.empty_like(order), np.zeros(units * width, int)
-    slot[order] = (
-        labels[order] * width + np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-    )
+    slot, example = labels * width + rank, np.zeros(units * width, int)
     example[slot] = np.arange(len(slot))
     return Kinds(slot[None], size[:, example].clip(1), example[None], False)

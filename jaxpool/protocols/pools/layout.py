@@ -18,6 +18,8 @@ from jaxpool.protocols.pools.listing import Table, list_clusters
 from jaxpool.protocols.pools.tally import PoolTally
 
 _MOST_FACTORIALS = 4096
+_VECTOR = 4  # units that a CPU takes at a time: an odd few at the end cost more than all the rest
+_MOST_MEMBERS = 16
 _SPARSE = 8  # kinds for each that a cluster holds, beyond which a matrix product is mostly of zeros
 
 
@@ -57,17 +59,21 @@ class _Cells:
     """Each row adds to one cell of the units by kinds."""
 
     response: Response
-    cell: Int[AnyArray, "#dataset row"] | None  # None if the rows are the cells
+    cell: Int[AnyArray, "#dataset row"] | None
+    members: Int[AnyArray, "1 member cell"] | None  # the inverse, where it is known and small. -1 is no row.
     shape: tuple[int, int] = static()
     one_kind: bool = static()
     own_kinds: bool = static()
 
+    def _add(self, column: AnyArray) -> AnyArray:
+        if self.members is not None:  # on a CPU a gather is several times as fast as a scatter
+            xp, members = namespace(self, column), self.members[0]
+            parts = [xp.take(column * 1.0, each, axis=1, mode="clip") * (each >= 0)[None] for each in members]
+            return sum(parts[1:], parts[0])
+        return column * 1.0 if self.cell is None else sum_by(column, self.cell, self.shape[0] * self.shape[1])
+
     def tally(self, rows: _Rows) -> PoolTally:
-        cells = self.shape[0] * self.shape[1]
-        positive, count = (
-            (x * 1.0 if self.cell is None else sum_by(x, self.cell, cells)).reshape(-1, *self.shape)
-            for x in (rows.positive, rows.count)
-        )
+        positive, count = (self._add(x).reshape(-1, *self.shape) for x in (rows.positive, rows.count))
         weight = np.ones((1, 1)) if self.shape[0] == 1 else (count.sum(2) > 0) * 1.0
         return PoolTally(
             self.response, positive, count, weight, rows.log_ways(), self.one_kind, False, self.own_kinds
@@ -117,12 +123,27 @@ def _by_outcome(
     return defer(_Outcomes.tally, plan, rows, listed=True)
 
 
+def _members(cell: Int[HostArray, "row"], cells: int) -> Int[HostArray, "1 member cell"] | None:
+    rank = kinds_of.places(cell)
+    if rank.max() >= _MOST_MEMBERS:
+        return None
+    members = np.full((1, rank.max() + 1, cells), -1, np.int32)
+    members[0, rank, cell] = np.arange(len(cell))
+    return members
+
+
 def _by_cell(
     kinds: Kinds, cell: AnyArray, shape: tuple[int, int], assay: Assay, rows: _Rows, pad: bool
 ) -> PoolTally:
-    in_order = not (pad or is_traced(cell)) and np.array_equal(cell, np.arange(shape[0] * shape[1])[None])
-    cells = None if in_order else _widened(cell, rows.count.shape[1])
-    plan = _Cells(kinds.response(assay), cells, shape, kinds.single, kinds.number > shape[1])
+    cells: AnyArray | None = _widened(cell, rows.count.shape[1])
+    members = (
+        None
+        if pad or is_traced(cell) or len(cell) > 1
+        else _members(np.asarray(cell[0]), shape[0] * shape[1])
+    )
+    if members is not None:
+        cells, members = None, None if np.array_equal(members, np.arange(cell.size)[None, None]) else members
+    plan = _Cells(kinds.response(assay), cells, members, shape, kinds.single, kinds.number > shape[1])
     return defer(_Cells.tally, plan, rows, listed=False)
 
 
@@ -154,7 +175,7 @@ def clustered(design: Design, positive: AnyArray, assay: Assay, *, pad: bool, or
         table = design.planned(("table", pad), listing) if assay._uniform else listing()
         if table is not None:
             return _by_outcome(design, kinds, table, assay, rows, pad)
-    units = round_up(units, 4 if ordered else 16) if pad else units
+    units = round_up(units, 4 if ordered else 16) if pad else units + -units % _VECTOR
     own = kinds_of.within_clusters(design, units, pad)
     if own is not None and (
         not kinds_of.comparable(design, assay) or kinds.number > max(16, _SPARSE * own.number // units)

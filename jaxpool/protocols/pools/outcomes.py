@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpool.core.trees import Values
 from jaxpool.protocols.pools.data import Pools
+from jaxpool.protocols.pools.kinds import places
 from jaxpool.protocols.pools.listing import mixed_radix
 
 
@@ -30,7 +31,7 @@ def list_outcomes(pools: Pools, *, by_cluster: bool, most: int) -> ClusterOutcom
         return None
     order = np.lexsort((pools.count, pools.size, cluster))
     slot = np.empty_like(order)
-    slot[order] = np.arange(len(order)) - np.searchsorted(cluster[order], cluster[order])
+    slot[order] = places(cluster[order])
     rows = np.zeros((cluster.max() + 1, 2, slot.max() + 1), pools.size.dtype)
     rows[cluster, 0, slot], rows[cluster, 1, slot] = pools.size, pools.count
     distinct, design = np.unique(rows, axis=0, return_inverse=True)

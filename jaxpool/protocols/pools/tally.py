@@ -51,15 +51,18 @@ class PoolTally(Tally):
         log_positive, log_negative = self.response.log_probabilities(risk)
         negative = self.count - self.positive
         if self.response.perfect:  # only the number of individuals in negative pools matters
-            log_clean = risk.log_negative[:, None] * (negative * self.size).sum(1)[None, :]
-            return self._combine(log_positive, self.positive) + log_clean
-        return self._combine(log_positive, self.positive) + self._combine(log_negative, negative)
+            log_clean = (negative * self.size).sum(1)[:, None] * risk.log_negative[None, :]
+        else:
+            log_clean = self._combine(negative, log_negative)
+        return (self._combine(self.positive, log_positive) + log_clean).T
 
-    def _combine(self, log_probability: Array, pools: Array) -> Array:
-        """Sum over kinds. XLA is slow at a batched product of single rows."""
+    def _combine(self, pools: Array, log_probability: Array) -> Float[Array, "unit prevalence"]:
+        """Sum over kinds. With the results on the left, a batch is one product that needs no transposing."""
         if self.own_kinds or pools.shape[1] == 1 or len(pools) == len(log_probability) == 1:
-            return (log_probability.reshape(len(log_probability), -1, pools.shape[1]) * pools[None]).sum(2)
-        return log_probability @ pools.T
+            return (
+                pools[:, :, None] * log_probability.T.reshape(-1, pools.shape[1], len(log_probability))
+            ).sum(1)
+        return pools @ log_probability.T
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
         def one(response: Response, positive: Array, count: Array, risk: Risk) -> Array:
