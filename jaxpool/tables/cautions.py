@@ -1,10 +1,37 @@
 """What a clustered analysis cannot be trusted to do."""
 
-from jaxpool.files.cells.labels import describe_groups
+import numpy as np
+
+from jaxpool.files.cells.labels import describe_groups, examples, number_pairs
 from jaxpool.files.messages import notify, quoted
+from jaxpool.models.clustered.model import Clustered
+from jaxpool.tables.reports import TableModel
 from jaxpool.tables.rows.survey import Survey
 
 _FEW_FOR_A_TEST = 20  # positive pools
+_FEW_POOLS, _FEW_CLUSTERS = 10, 5  # that are positive; with fewer of both, any correlation fits
+
+
+def mention_clusters(survey: Survey, model: TableModel) -> None:
+    """For an analysis by likelihood."""
+    mention_nesting(list(survey.levels))
+    if survey.cluster is None or not isinstance(model, Clustered):
+        return
+    if model.correlation is not None or model.largest_correlation is not None:
+        return
+    unit = number_pairs(survey.group, survey.cluster)
+    owner, groups = survey.group[examples(unit)], len(survey.labels)
+    tested, infected = (
+        np.bincount(owner, np.bincount(unit, x) > 0, groups) for x in (survey.count, survey.positive)
+    )
+    few = (tested > 1) & (infected < _FEW_CLUSTERS) & (survey.total(survey.positive) < _FEW_POOLS)
+    if few.any():
+        notify(
+            f"There are too few positives in {describe_groups(survey.labels, few)} to measure the "
+            "correlation. The upper limit then allows for any, and can even be higher with no positive than "
+            "with one. If other surveys bound it, give --largest-correlation, or --correlation to hold it at "
+            "a value."
+        )
 
 
 def mention_nesting(names: list[str]) -> None:

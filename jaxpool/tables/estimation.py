@@ -91,10 +91,10 @@ def estimate(
 
     survey = read_survey(source, reading, model.assay)
     groups, found = method.apply(survey)
-    status = reports.review(survey.labels, groups, found, method.advice)
+    status = reports.review(survey.labels, groups, found, model, method.advice)
 
     if not bayes:
-        cautions.mention_nesting(list(survey.levels))
+        cautions.mention_clusters(survey, model)
     if limit is not None and not bayes:
         cautions.mention_simulation(survey)
 

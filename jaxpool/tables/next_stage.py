@@ -31,8 +31,8 @@ def next_stage_table(
         return Method(model, "mle", "profile", 0.95, "two-sided")(pools) | {"next_size": np.asarray(size)}
 
     found = map_batches(compute, groups.batches(), len(survey.labels))
-    status = reports.review(survey.labels, groups, found)
-    cautions.mention_nesting(list(survey.levels))
+    status = reports.review(survey.labels, groups, found, model)
+    cautions.mention_clusters(survey, model)
     notify(
         f"The next size has the least variance at the estimate so far, up to {largest:,}. It assumes "
         f"independent individuals. {answers.assay_statement(model.assay)} {adaptive.RULE}"

@@ -139,6 +139,12 @@ class PoolOptions(RowOptions, total=False):
             "such as 3/40, or with `count` the positive pools.",
         ),
     ]
+    correlation: Annotated[
+        float | None, _method("number", "With `cluster`: hold the correlation at this value.")
+    ]
+    largest_correlation: Annotated[
+        float | None, _method("number", "With `cluster`: estimate the correlation, up to this value.")
+    ]
     date: Annotated[str | None, Option("column", "A column of dates to group by, with `period`.")]
     period: Annotated[
         str | None,

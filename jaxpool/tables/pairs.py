@@ -83,8 +83,8 @@ def pairwise(
     found = map_batches(compute, _batches(groups, first, second), len(first))
     labels = shared.iloc[first].reset_index(drop=True)
     names = {x: survey.labels[compared].array[i] for x, i in (("first", first), ("second", second))}
-    status = reports.review(labels.assign(**names), _as_pairs(groups, first, second), found)
-    cautions.mention_nesting(list(survey.levels))
+    status = reports.review(labels.assign(**names), _as_pairs(groups, first, second), found, model)
+    cautions.mention_clusters(survey, model)
     words = [f"{level * 100:g}% {interval} interval", "two-sided", *reports.describe_model(model)]
     adjusted = holm(np.where(status <= Status.BOUNDARY, found["p_value"], np.nan))
     rest = {"adjusted_p_value": adjusted, "method": ", ".join(words), "status": reports.status_labels(status)}

@@ -1,5 +1,6 @@
 """What every table of results shares: the model, counts, statuses, scale and threshold."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
@@ -41,7 +42,16 @@ class Results(pd.DataFrame):
 
 def choose_model(reading: IndexOptions, sensitivity: float, specificity: float) -> Independent | Clustered:
     assay = Assay(*(checks.single(*x) for x in (("sensitivity", sensitivity), ("specificity", specificity))))
-    return Clustered(assay=assay) if reading["cluster"] else Independent(assay=assay)
+    if not reading["cluster"]:
+        return Independent(assay=assay)
+    return Clustered(
+        assay, correlation=reading["correlation"], largest_correlation=reading["largest_correlation"]
+    )
+
+
+def known_correlation(model: TableModel) -> float | None:
+    held = model.correlation if isinstance(model, Clustered) else None
+    return None if held is None else float(np.asarray(held))
 
 
 def describe_model(model: TableModel) -> list[str]:
@@ -49,7 +59,12 @@ def describe_model(model: TableModel) -> list[str]:
         studies = [f"{name} estimated from {x.correct} of {x.tested}" for name, x in model._studies]
         return describe_model(model.model) + studies
     accuracy = {"sensitivity": model.assay.sensitivity, "specificity": model.assay.specificity}
-    return ["clustered"] * isinstance(model, Clustered) + [f"{k} {x:g}" for k, x in accuracy.items() if x < 1]
+    words = ["clustered"] * isinstance(model, Clustered)
+    if (held := known_correlation(model)) is not None:
+        words.append(f"correlation held at {held:g}")
+    if isinstance(model, Clustered) and model.largest_correlation is not None:
+        words.append(f"correlation at most {model.largest_correlation:g}")
+    return words + [f"{name} {x:g}" for name, x in accuracy.items() if x < 1]
 
 
 def check_per(per: float | str) -> float:
@@ -110,10 +125,17 @@ def usual_advice(status: Status) -> str:
 
 
 def review(
-    labels: pd.DataFrame, groups: Groups, columns: Columns, advice: Callable[[Status], str] = usual_advice
+    labels: pd.DataFrame,
+    groups: Groups,
+    columns: Columns,
+    model: TableModel,
+    advice: Callable[[Status], str] = usual_advice,
 ) -> ByGroup:
     """Each group's status code, NaN without pools, with a notice for each kind of trouble."""
     status = columns.pop("status")
+    if (held := known_correlation(model)) is not None:  # the clusters need not show it
+        groups = dataclasses.replace(groups, clusters=None)
+        columns |= {"correlation": np.full(len(status), held)} if "prevalence" in columns else {}
     if (empty := groups.pools == 0).any():
         notify(f"There are no pools, and so no estimate, for {describe_groups(labels, empty)}.")
     lone = np.zeros(len(status), bool) if groups.clusters is None else groups.clusters == 1
@@ -121,7 +143,7 @@ def review(
         notify(
             f"There is a single cluster in {describe_groups(labels, lone)}, which cannot show how clusters "
             "differ. Do not report the estimate as the population's. For that cluster's own prevalence, "
-            "leave out --cluster."
+            "leave out --cluster. If the correlation is known, give --correlation."
         )
     if (
         groups.clusters is not None

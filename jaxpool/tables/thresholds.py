@@ -101,8 +101,8 @@ def threshold_test(
     survey = read_survey(source, layout, model.assay)
     groups = group_data(survey, model.assay, name)
     found = map_batches(compute, groups.batches(), len(survey.labels))
-    status, p_value = reports.review(survey.labels, groups, found), found.pop("p_value")
-    cautions.mention_nesting(list(survey.levels))
+    status, p_value = reports.review(survey.labels, groups, found, model), found.pop("p_value")
+    cautions.mention_clusters(survey, model)
     if name == "simulation":
         below = (alternative != "greater") & (found["prevalence"] < value)
         above = (alternative != "less") & (found["prevalence"] > value)

@@ -41,7 +41,7 @@ def vector_index(
         groups, found = method.apply(parts)
         # A species that was not caught is no fault.
         caught_or_not = dataclasses.replace(groups, pools=np.maximum(groups.pools, 1))
-        found["status"] = reports.review(parts.labels, caught_or_not, found, method.advice)
+        found["status"] = reports.review(parts.labels, caught_or_not, found, method.model, method.advice)
     catch, nights = _per_trap(parts, reading) if reading["trap"] else _per_row(parts, reading, owner)
     if (idle := nights == 0).any():
         notify(f"With no trap nights there is no vector index for {describe_groups(parts.labels, idle)}.")

@@ -62,7 +62,9 @@ RIGHT = {
 }
 
 
-@pytest.mark.parametrize("command", RIGHT)
+@pytest.mark.parametrize(
+    "command", [pytest.param(x, marks=[pytest.mark.slow] * ("--cluster" in x)) for x in RIGHT]
+)
 def test_the_right_values(command):
     for row, expected in zip(records("estimate", *tokens(command)), RIGHT[command], strict=True):
         for name, value in expected.items():
@@ -85,8 +87,6 @@ def test_the_right_values(command):
         (f"trap_nights.csv {PLAIN} --trap-nights 1", 0, "--trap 'trap' --trap 'night'"),
         (f"species_nights.csv {PLAIN} --trap-nights nights --species species", 0, "('tarsalis')"),
         (f"species_nights.csv {PLAIN} --trap-nights nights --by species", 0, "give --trap"),
-        (f"nested.csv {PLAIN} --cluster site", 0, "--cluster 'village' --cluster 'site'"),
-        (f"nested.csv {PLAIN} --cluster village --cluster site", 0, "ignores any likeness"),
         (f"missing_size.csv {PLAIN}", 0, "no size (lines 3, 6)"),
         ("ct.csv --size size --result ct", 2, "--positive-below"),
         ("ct.csv --size size --result ct --positive-below 35", 0, '--negative ""'),
@@ -127,6 +127,13 @@ def test_every_command_reads_the_shapes(command):
     plain = records(*tokens(command), "--size", "size")
     assert records(*tokens(command), "--individuals", "size", "--count", 1, "--trap", "site") == plain
     assert records(*tokens(command), "--size", "size", "--positive-above", 0.5) == plain
+
+
+@pytest.mark.slow
+def test_what_is_said_of_nested_clusters():
+    command = "estimate", *tokens(f"nested.csv {PLAIN}")
+    assert "--cluster 'village' --cluster 'site'" in run(*command, "--cluster", "site").err
+    assert "ignores any likeness" in run(*command, "--cluster", "village", "--cluster", "site").err
 
 
 @pytest.mark.slow
