@@ -5,6 +5,7 @@ import sys
 
 ALL = [
     "batches",
+    "first_answer",
     "peers",
     "exact",
     "studies",

@@ -1,6 +1,8 @@
-"""The batch fits against SciPy loops. This runs unchanged on a GPU: `python -m benchmarks.batches`."""
+"""Batch fits against SciPy loops. This runs unchanged on a GPU: `python -m benchmarks.batches [NAME...]`."""
 
-from benchmarks.harness import best, python, report, seconds  # isort: skip
+from benchmarks.harness import best, report, seconds  # isort: skip
+
+import sys
 
 import jax
 import numpy as np
@@ -8,19 +10,7 @@ import numpy as np
 import jaxpool as jp
 from benchmarks import workloads
 
-FIRST_FIT = "import jaxpool as jp; jp.fit(jp.Clustered(), jp.datasets.seed_health())"
-WORKING_MEMORY = """
-import resource, numpy as np, jaxpool as jp
-from benchmarks import workloads
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-positive = workloads.clustered(20_000)
-jp.fit(jp.Clustered(), jp.Pools(25, 10, positive))
-positive = np.tile(positive, ({times}, 1))
-pools = jp.Pools(25, 10, positive)
-before = peak()
-jp.fit(jp.Clustered(), pools)
-print(peak() - before)
-"""
+DATASETS = 8000
 
 
 def against_loop(name, ours, datasets, loop, looped, target):
@@ -34,88 +24,57 @@ def independent_mle(size, count, positive):
     return jp.fit(jp.Independent(), jp.Pools(size, count, positive))
 
 
-def clustered_mle(positive):
-    return jp.fit(jp.Clustered(), jp.Pools(workloads.SIZE, workloads.POOLS, positive))
+def analyse(data, verb=jp.fit):
+    model = (jp.Independent if data.cluster is None else jp.Clustered)(jp.Assay(*data.accuracy))
+    return verb(model, jp.Pools(*data[:4]))
 
 
-def independent():
-    size, count, positive = workloads.independent(1_000_000)
-    batch, few = positive[:100_000], positive[:500]
-
-    def profile():
-        return jp.interval(jp.Independent(), jp.Pools(size, count, batch))
-
-    def fit():
-        return independent_mle(size, count, batch)
-
-    against_loop(
-        "Independent MLE, 100,000 datasets",
-        fit,
-        len(batch),
-        lambda: workloads.independent_loop(size, count, few),
-        len(few),
-        250,
-    )
-    against_loop(
-        "Independent MLE with profile interval",
-        profile,
-        len(batch),
-        lambda: workloads.profile_loop(size, count, few),
-        len(few),
-        100,
-    )
-    limits = profile()
-    found = np.transpose([limits.estimate, limits.lower, limits.upper])[: len(few)]
-    np.testing.assert_allclose(found, workloads.profile_loop(size, count, few), rtol=1e-8)
-    small, large = best(fit, lambda: independent_mle(size, count, positive), repeats=3)
-    report("Independent: 10 times the datasets", large / small, "x time", at_most=11)
+def mapped(data):
+    """The user's own `jit(vmap(...))`, on data that are already on the device."""
+    columns = {"positive": data.positive} | ({"size": data.size} if data.size.ndim > 1 else {})
+    fit, columns = jax.jit(jax.vmap(lambda own: analyse(data._replace(**own)))), jax.device_put(columns)
+    return lambda: jax.block_until_ready(fit(columns))
 
 
-def clustered():
-    positive = workloads.clustered(200_000)
-    batch, few = positive[:20_000], positive[:30]
-
-    def profile():
-        return jp.interval(jp.Clustered(), jp.Pools(workloads.SIZE, workloads.POOLS, batch))
-
-    def fit():
-        return clustered_mle(batch)
-
-    against_loop(
-        "Clustered exact MLE, 20,000 datasets",
-        fit,
-        len(batch),
-        lambda: workloads.clustered_loop(few),
-        len(few),
-        1000,
-    )
+def measure(name, target):
+    data = workloads.batch(name, DATASETS)
+    looped = 500 if data.cluster is None else 20
+    few, routes = data.first(looped), {"plain": lambda: analyse(data), "jit(vmap)": mapped(data)}
+    for route, run in routes.items():
+        against_loop(
+            f"{name}, {route}", run, DATASETS, lambda: workloads.scipy_loop(name, few), looped, target
+        )
+    plain, staged = (run().params["prevalence"] for run in routes.values())
+    np.testing.assert_allclose(staged, plain, rtol=1e-7)
     # The loop's numerical gradients stop it early now and then, so compare the typical dataset.
-    assert np.median(abs(fit().params["prevalence"][: len(few)] / workloads.clustered_loop(few) - 1)) < 0.005
-    first = seconds(profile)
-    alone, both, large = best(fit, profile, lambda: clustered_mle(positive), repeats=3)
-    report(
-        "Clustered MLE with profile interval",
-        alone / both,
-        "x fit",
-        at_least=0.1,
-        note=f"compiling {first - both:.1f} s",
-    )
-    report("Clustered: 10 times the datasets", large / alone, "x time", at_most=11)
-    for times in 1, 10:
-        extra = float(python("-c", WORKING_MEMORY.format(times=times)))
-        report(f"Clustered: growth of peak memory, {20_000 * times:,} datasets", extra, "MB")
+    assert np.median(abs(plain[:looped] / workloads.scipy_loop(name, few) - 1)) < 0.005
+    analyse(data, jp.interval)
+    fit, interval = best(routes["plain"], lambda: analyse(data, jp.interval), repeats=3)
+    report(f"{name}, profile interval", interval / fit, "x fit", at_most=8)
+
+
+def short_batch(name):
+    long = workloads.batch(name, 20_000)
+    runs = lambda: analyse(long.first(500)), lambda: analyse(long)
+    for run in runs:
+        run()
+    few, many = best(*runs, repeats=4)
+    report(f"{name}, 500 datasets against 20,000", (500 / few) / (20_000 / many), "x rate", at_least=0.5)
 
 
 def main():
-    print(f"Device: {jax.devices()[0].device_kind}")
-    independent()
-    clustered()
-    first, imports = best(
-        lambda: python("-c", FIRST_FIT), lambda: python("-c", "import jax, pandas"), repeats=3
+    jax.config.update("jax_enable_x64", True)
+    device = jax.devices()[0]
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    print(
+        f"Device: {device.device_kind}, {f'{limit / 2**30:.1f} GiB' if limit else 'the memory of the host'}"
     )
-    report(
-        "First clustered fit in a new process", first / imports, "x import", at_most=4, note=f"{first:.1f} s"
-    )
+    for name in sys.argv[1:] or workloads.TARGETS:
+        measure(name, workloads.TARGETS[name])
+        if name in ("clustered", "clustered-field"):
+            short_batch(name)
+    if peak := (device.memory_stats() or {}).get("peak_bytes_in_use"):
+        report("Peak memory on the device", peak / 2**20, "MiB")
 
 
 if __name__ == "__main__":

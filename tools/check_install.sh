@@ -34,4 +34,4 @@ except ImportError as error:
 else:
     raise AssertionError("ArviZ is an extra, and should be missing here.")
 CHECK
-env/bin/python "$root/examples/demo.py" | grep '10,000 converged'
+env/bin/python "$root/examples/demo.py" | grep '10,000 of 10,000 have a maximum'
