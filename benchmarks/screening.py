@@ -6,6 +6,7 @@ import functools
 import itertools
 
 import numpy as np
+from scipy import optimize
 
 import jaxpool as jp
 from jaxpool import design
@@ -96,7 +97,40 @@ def overlapping():
     harness.report("Sampled decoding of 384 people in 48 pools", taken, "s")
 
 
+def scipy_fit(size, readings, table):
+    """L-BFGS-B on the closed form, in the chances of the three infected states."""
+
+    def loss(x):
+        clean = 1 - x.sum()
+        none, first, second = clean**size, (clean + x[0]) ** size, (clean + x[1]) ** size
+        states = np.column_stack([none, first - none, second - none, 1 - first - second + none])
+        return -(readings * np.log(states @ table)).sum()
+
+    return -optimize.minimize(loss, [0.03, 0.03, 0.01], method="L-BFGS-B", bounds=[(1e-9, 0.3)] * 3).fun
+
+
+def coinfection(datasets=20_000, looped=100):
+    model, truth = jp.Coinfection(*PAIR), {"first": 0.05, "second": 0.03, "both": 0.005}
+    drawn = jp.simulate(model, truth, jp.MultiplexPools([5, 10, 25], count=60), key=0, replicates=datasets)
+    first, second = ([[x.specificity, 1 - x.specificity], [1 - x.sensitivity, x.sensitivity]] for x in PAIR)
+
+    def loop():
+        return [scipy_fit(drawn.size, each, np.kron(second, first)) for each in drawn.readings[:looped]]
+
+    assert (jp.fit(model, drawn).log_likelihood[:looped] > np.array(loop()) - 1e-8).all()
+    ours, theirs = harness.best(lambda: jp.fit(model, drawn), loop, repeats=3)
+    note = f"{ours / datasets * 1e6:.0f} us a fit, against {theirs / looped * 1e3:.1f} ms"
+    harness.report(
+        "20,000 coinfection fits, three pool sizes",
+        theirs / looped / (ours / datasets),
+        "x SciPy",
+        at_least=100,
+        note=note,
+    )
+
+
 def main():
+    coinfection()
     searches()
     nested()
     overlapping()

@@ -36,6 +36,8 @@ from .inference.overdispersion import pool_moments as pool_moments
 from .inference.simulated_likelihood.estimator import simulated_mle as simulated_mle
 from .inference.simulation import simulate as simulate
 from .inference.status import Status as Status
+from .inference.tests.association import Association as Association
+from .inference.tests.association import independence_test as independence_test
 from .inference.tests.comparison import Comparison as Comparison
 from .inference.tests.comparison import compare as compare
 from .inference.tests.likelihood_tests import LikelihoodTest as LikelihoodTest
@@ -43,10 +45,12 @@ from .inference.tests.likelihood_tests import clustering_test as clustering_test
 from .inference.tests.likelihood_tests import likelihood_test as likelihood_test
 from .models.clustered.approximate import ClusteredApprox as ClusteredApprox
 from .models.clustered.model import Clustered as Clustered
+from .models.coinfection.model import Coinfection as Coinfection
 from .models.custom import CustomModel as CustomModel
 from .models.independent import Independent as Independent
 from .models.validated.model import Validated as Validated
 from .protocols.arrays.data import Arrays as Arrays
+from .protocols.multiplex.data import MultiplexPools as MultiplexPools
 from .protocols.pools.data import Pools as Pools
 from .protocols.retests.data import Retests as Retests
 from .regression.analysis import regress as regress

@@ -90,7 +90,7 @@ def bounds_of(setup: Setup, label: str) -> tuple[float, float]:
 
 
 def set_up(model: AnyModel, data: Data, prior: Priors | None, clusters: Clusters | None = None) -> Setup:
-    model = model if isinstance(model, LogitNormal) else check_model(model)
+    model = model if isinstance(model, LogitNormal) else check_model(model)._in_box()
     data, levels, title = check_data(data), list[Level](), repr(model)
     if clusters is not None and isinstance(model, Independent):
         raise InputError(

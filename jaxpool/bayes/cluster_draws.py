@@ -198,4 +198,5 @@ def has_own_sampler(setup: Setup) -> bool:
 
 def simulated(setup: Setup, params: Draws, generator: np.random.Generator) -> Data:
     """By the model's own sampler."""
-    return simulate(setup.direct, params, setup.data, key=int(generator.integers(2**31)))
+    own = {name: params[name] for name in setup.direct._parameters.names}
+    return simulate(setup.direct, own, setup.data, key=int(generator.integers(2**31)))

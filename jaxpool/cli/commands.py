@@ -1,5 +1,6 @@
 """The commands, in the order that the help lists them. Each imports the library only when it runs."""
 
+from jaxpool.cli.coinfection import coinfection
 from jaxpool.cli.compare import compare
 from jaxpool.cli.decode import decode
 from jaxpool.cli.design import design
@@ -12,6 +13,7 @@ COMMANDS = {
     "estimate": estimate,
     "test": threshold,
     "compare": compare,
+    "coinfection": coinfection,
     "regress": regress,
     "design": design,
     "decode": decode,

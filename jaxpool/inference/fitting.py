@@ -127,4 +127,5 @@ def choose_solver(solver: str, model: Model) -> str:
 
 def _fit(problem: Problem, drop: Float[Array, "1"], *, solver: str) -> Maxima:
     found = find_maximum(problem, solver, drop[0])
-    return Maxima(found.vector, covariance(problem, found), found.log_likelihood, found.status, found.modes)
+    matrix = problem.reported_covariance(found.vector, covariance(problem, found))
+    return Maxima(problem.reported(found.vector), matrix, found.log_likelihood, found.status, found.modes)

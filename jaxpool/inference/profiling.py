@@ -181,8 +181,9 @@ def _answer(
     signs: Array,
     values: Array,
 ) -> Ridge:
+    problem = problem.holding(index[0])
     frozen = (jax.lax.stop_gradient(problem) if implicit.wanted() else problem).prepare()
-    box, modes = frozen.box(), Modes(starts.reshape(len(heights), -1), heights)
+    box, modes = frozen.box(), Modes(jax.vmap(frozen.carried)(starts.reshape(len(heights), -1)), heights)
     fixed, bounds = np.arange(len(box.lower)) == index[0], np.array([box.lower, box.upper])
 
     def answer(asked: tuple[Array, Array]) -> Ridge:
@@ -201,7 +202,9 @@ def _answer(
         vector = jnp.where(fixed & idle, jnp.where(sign > 0, bounds[1], bounds[0]), vector)
         vector = jnp.where(fixed & (sign == 0), value, vector)
         on_bound = (sign == 0) & (fixed[None] & (bounds == value)).any()
-        return Ridge(vector, problem.exact_value(vector, height), summit.converged | idle | on_bound)
+        return Ridge(
+            problem.reported(vector), problem.exact_value(vector, height), summit.converged | idle | on_bound
+        )
 
     return jax.lax.map(answer, (signs, values))
 

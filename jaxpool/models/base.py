@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from jaxpool.assay import Assay
 from jaxpool.core import newton
-from jaxpool.core.arrays import AnyArray
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk, restore_infinity, with_value
@@ -69,6 +70,24 @@ class Problem(abc.ABC):
         """The log-likelihood at `vector`, given a solver's, which stays an inset away from the bounds."""
         box, exact = self.box(), self.closed_log_likelihood(vector)
         return jnp.where((box.clip(vector) != vector).any() & ~jnp.isnan(exact), exact, near)
+
+    # A search may run in a chart of its own, where the model's parameters do not fill a box.
+    def holding(self, index: Int[Array, ""]) -> Self:
+        """In a chart that has this parameter of the model in its own place."""
+        return self
+
+    def carried(self, x: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
+        """Coordinates of the search for the maximum, as those of this chart."""
+        return x
+
+    def reported(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
+        """As the model's parameters."""
+        return vector
+
+    def reported_covariance(
+        self, vector: Float[Array, "parameter"], covariance: Float[Array, "parameter parameter"]
+    ) -> Float[Array, "parameter parameter"]:
+        return covariance
 
     def empty(self) -> Values:
         return jnp.asarray(False)
@@ -155,6 +174,10 @@ class Model(abc.ABC):
     def _bind_search(self, data: Data) -> Problem:
         """The same, with whatever more a search for the maximum needs."""
         return self._bind(data)
+
+    def _in_box(self) -> "Model":
+        """The same model, in parameters that can each take any value within its bounds, as a prior needs."""
+        return self
 
     def _expected_information(self, vector: Values, data: Data) -> Values | None:
         """The exact expected information, if the model has a way of its own to these data's."""

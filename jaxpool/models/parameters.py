@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import HostArray
 from jaxpool.core.trees import Values, namespace
 from jaxpool.errors import InputError
 
@@ -77,6 +78,10 @@ class Parameters:
             stop = start + math.prod(item.shape)
             params[item.name] = vector[..., start:stop].reshape(vector.shape[:-1] + item.shape)[()]
             start = stop
+        return params
+
+    def derived(self, params: dict[str, HostArray]) -> dict[str, HostArray]:
+        """With whatever else is reported beside them."""
         return params
 
     def degenerate(self, vector: Values) -> Values:

@@ -15,6 +15,7 @@ from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk
 from jaxpool.core.trees import Values, is_traced
 from jaxpool.errors import InputError
+from jaxpool.protocols.chances import Chances
 
 
 class Tally(abc.ABC):
@@ -50,6 +51,10 @@ class Tally(abc.ABC):
 
     def guess(self) -> Values:
         raise NotImplementedError
+
+    def chances(self, risk: Risk) -> Chances:
+        """The same as `log_probabilities`, in a form that a sum over prevalences can differentiate at 0."""
+        return Chances(self.log_probabilities(risk))
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
         """Of each of the first units, at a prevalence of its own."""

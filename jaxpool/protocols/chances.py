@@ -157,6 +157,14 @@ class Chances:
             runs = jax.lax.scan(double, runs, 2 ** np.arange((most - 1).bit_length()))[0]
         return runs[jnp.full(length, entries).at[labels[:-1]].min(np.arange(entries))]
 
+    def scaled(self, log_factor: Float[AnyArray, "..."]) -> Float[Array, "..."]:
+        """Times a factor that brings them into range, as plain numbers. Those that are 0 keep derivatives."""
+        plain = jnp.exp(self.log + log_factor)
+        if self.varying is None:
+            return plain
+        scale, change = self.varying
+        return plain + jnp.exp(jnp.minimum(scale + log_factor, _LARGEST_EXPONENT)) * change
+
     def logs(self) -> Float[AnyArray, "*shape"]:
         """With every derivative, wherever the probability is above 0."""
         log = floored(self.log)

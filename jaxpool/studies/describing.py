@@ -21,8 +21,10 @@ import numpy as np
 
 from jaxpool.assay import Assay
 from jaxpool.models.base import TallyModel
+from jaxpool.models.coinfection.model import Coinfection
 from jaxpool.models.custom import CustomModel
 from jaxpool.protocols.arrays.data import Arrays
+from jaxpool.protocols.multiplex.data import MultiplexPools
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.retests.data import Retests
 
@@ -66,6 +68,8 @@ class Describer:
                 else ("tests", "scheme")
             )
             return [*(getattr(layout, name) for name in own), layout.cluster, value._codes, value._extra]
+        if isinstance(value, Coinfection | MultiplexPools):
+            return [type(value).__name__, value.tree_flatten()]
         if isinstance(value, Assay):
             return [value.sensitivity, value.specificity, value.dilution]
         if isinstance(value, CustomModel):

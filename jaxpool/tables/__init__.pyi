@@ -1,2 +1,3 @@
 from .pairs import pairwise as pairwise
+from .screening.coinfection import coinfection as coinfection
 from .thresholds import threshold_test as threshold_test

@@ -77,6 +77,25 @@ def test_arrays(master):
     np.testing.assert_allclose(expansion(ours(data)), expansion(exact), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_clustered_retests():
+    """A correlation this high puts much of the beta's mass where these results are impossible."""
+    members, result = [[0, 1], [0], [1], [2, 3], [4]], [1, 0, 1, 0, 0]
+    statuses, chance = enumeration.chances(members, 1, 1)
+    prior, data = enumeration.prior(statuses, 0.2, 0.7), jp.Retests(members, result, cluster=0)
+
+    def exact(x):
+        positive = jnp.where(chance > 0, x[1], 1 - x[2])
+        return jnp.log(jnp.where(np.array([result]) == 1, positive, 1 - positive).prod(1) @ prior)
+
+    def clustered(x):
+        return jp.Clustered(jp.Assay(x[1], x[2])).log_likelihood(
+            {"prevalence": 0.2, "correlation": 0.7}, data
+        )
+
+    np.testing.assert_allclose(expansion(clustered), expansion(exact), rtol=1e-7, atol=1e-7)
+
+
 def test_a_large_pool_keeps_its_value_and_its_slope_in_prevalence():
     value, slope = jax.value_and_grad(ours(jp.Retests([range(10_000)], [0])))(jnp.array([0.5, 1, 1]))
     np.testing.assert_allclose([value, slope[0]], [10_000 * np.log(0.5), -20_000], rtol=1e-12)

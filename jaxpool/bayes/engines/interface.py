@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpool.bayes import absence
-from jaxpool.bayes.density import Target, over_points
+from jaxpool.bayes.density import Marginal, Target, over_points
 from jaxpool.bayes.engines import diagnostics, nuts, quadrature, svi
 from jaxpool.bayes.engines.diagnostics import Mixing
 from jaxpool.bayes.hierarchy.likelihood import Hierarchy
@@ -48,6 +48,8 @@ def decoded(target: Target, x: Float[HostArray, "draw coordinate"]) -> Draws:
 
 def reported(target: Target, params: Draws, levels: tuple[str, ...]) -> Draws:
     """A hierarchy is reported by its mean prevalence, and by the correlation at each level."""
+    if isinstance(target.likelihood, Marginal):
+        return target.likelihood.parameters.derived(params)
     if not isinstance(target.likelihood, Hierarchy):
         return params
     prevalence, *rest = in_float64(over_points)(Hierarchy.describe, target.likelihood, params).T

@@ -253,7 +253,7 @@ class Prior:
 
     def centre(self) -> Float[HostArray, "coordinate"]:
         """Where searches start. Prevalences are mostly small."""
-        low = ("prevalence", "correlation", "intercept")
+        low = ("prevalence", "correlation", "intercept", "first", "second_if_not_first")
         high = ("sensitivity", "specificity")
         starts = [-4.0 if term.name in low else 3.0 if term.name in high else 0.0 for term in self.terms]
         return np.repeat(starts, [term.size for term in self.terms])

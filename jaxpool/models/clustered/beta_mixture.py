@@ -20,6 +20,7 @@ from jaxpool.core.linalg import pair, total
 from jaxpool.core.logs import LOG_ZERO, Risk
 from jaxpool.core.trees import namespace
 from jaxpool.protocols.base import Tally
+from jaxpool.protocols.chances import Chances
 
 # In units of a kernel's standard deviation. Together they give a relative error near 1e-11.
 _STEP = 0.85
@@ -134,9 +135,9 @@ def _quadrature(tally: Tally, prevalence: Array, correlation: Array, number: int
         [log_weight + jnp.log(scale), jnp.where(fixed < 1, jnp.log(end_scale), LOG_ZERO)]
     )
     risk = Risk(*jnp.concatenate([jnp.stack(nodes.risk()), _ENDS], axis=1))
-    terms = log_mass[:, None] + tally.log_probabilities(risk)
-    top = stop_gradient(terms.max(0))
-    whole = jnp.concatenate([change * (factor / scale), ends / end_scale]) @ jnp.exp(terms - top[None, :])
+    terms = Chances(log_mass[:, None]) * tally.chances(risk)
+    top = stop_gradient(terms.log.max(0))
+    whole = jnp.concatenate([change * (factor / scale), ends / end_scale]) @ terms.scaled(-top[None, :])
     # Only a traced design can hold more individuals than the nodes were counted for.
     return top + jnp.log(whole) * jnp.where(window.needed() <= 1.05 * number, 1, jnp.nan)
 

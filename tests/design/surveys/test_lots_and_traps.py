@@ -121,6 +121,7 @@ def test_limits_name_what_is_too_large():
         design.best_pool_size(0.01, costs=design.Costs(period=1))
 
 
+@pytest.mark.slow
 def test_survey_size_prints_the_size_that_works_first():
     found = design.survey_size(
         jp.Pools(25, 1), null=0.005, prevalence=0.0002, alternative="less", link="identity", power=0.5

@@ -1,0 +1,1 @@
+"""The joint prevalences of two infections."""

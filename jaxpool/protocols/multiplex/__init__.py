@@ -1,0 +1,1 @@
+"""Pools whose one test reads two infections."""

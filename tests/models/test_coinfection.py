@@ -1,0 +1,180 @@
+import itertools
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpool as jp
+
+CASES = json.loads((Path(__file__).parents[1] / "reference" / "coinfection.json").read_text())["cases"]
+NAMES = "first", "second", "both"
+TRUTH = {"first": 0.08, "second": 0.05, "both": 0.02}
+FALLIBLE = jp.Coinfection(jp.Assay([0.93, 0.97], [0.96, 0.99]), jp.Assay([0.9, 0.99], [0.98, 0.985]))
+
+
+def inputs(case):
+    model = jp.Coinfection(*map(jp.Assay, case["sensitivity"], case["specificity"]))
+    rows = {name: [row[name] for row in case["pools"]] for name in case["pools"][0]}
+    if case["kind"] == "estimate_pools":
+        return model, jp.MultiplexPools(rows["size"], rows["counts"])
+    readings = np.eye(4, dtype=int)[rows["reading"]] * np.array(rows["count"])[:, None]
+    return model, jp.MultiplexPools(rows["size"], readings, retests=rows["retests"])
+
+
+def close(found, expected, tolerance=1e-6):
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance / 50)
+
+
+@pytest.mark.parametrize("case", CASES[:3], ids=lambda case: case["id"])
+def test_estimates(case):
+    fit, check = jp.fit(*inputs(case)), case["check"]
+    close([fit.params[name] for name in NAMES], [*check["marginals"], check["joint"][3]])
+    assert fit.log_likelihood == pytest.approx(check["log_likelihood"], abs=1e-9)
+    assert fit.status == (jp.Status.BOUNDARY if check["boundary"] else jp.Status.CONVERGED)
+    if check["boundary"]:
+        assert fit.params["both"] == 0
+        assert np.isnan(fit.standard_errors["both"])
+    else:
+        errors = check["se_observed"]
+        close([fit.standard_errors[name] for name in NAMES], [*errors["marginals"], errors["joint"][3]], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+def test_reference_cases(case):
+    test_estimates(case)
+    (model, data), check = inputs(case), case["check"]
+    for name, label in zip(NAMES, ("marginal_1", "marginal_2", "p11"), strict=True):
+        found = jp.interval(model, data, parameter=name)
+        close([found.lower, found.upper], check["profile_95"][label])
+    found, null, params = jp.independence_test(model, data), check["independence"], jp.fit(model, data).params
+    close(
+        [found.odds_ratio, found.statistic, found.p_value],
+        [check["odds_ratio"], null["statistic"], null["p_value"]],
+        1e-5,
+    )
+    close([found.null_params[name] for name in NAMES[:2]], null["marginals"])
+    if check["boundary"]:
+        score = jp.score(model, params, data)
+        close(sum(score.values()), check["score_p11"], 1e-5)
+    else:
+        close(found.log_standard_error, check["se_observed"]["log_odds_ratio"], 1e-5)
+    if "se_expected" in check:
+        errors = np.sqrt(np.diag(np.linalg.inv(jp.fisher_information(model, params, data))))
+        close(errors, [*check["se_expected"]["marginals"], check["se_expected"]["joint"][3]])
+
+
+@pytest.mark.slow
+def test_derivatives_in_a_perfect_assay_against_every_state(x64):
+    """Two pools of three: one is not retested, and the other has two of its members retested."""
+    states = np.array(list(itertools.product(range(4), repeat=3)))
+
+    def exact(x):
+        first, second, both, *accuracy = x
+        prior = jnp.stack([1 - first - second + both, first - both, second - both, both])[states].prod(1)
+
+        def read(state, reading):
+            positive = [jnp.where(state >> k & 1, accuracy[2 * k], 1 - accuracy[2 * k + 1]) for k in (0, 1)]
+            return jnp.stack([p if reading >> k & 1 else 1 - p for k, p in enumerate(positive)]).prod(0)
+
+        pool = np.bitwise_or.reduce(states, 1)
+        return 2 * jnp.log(prior @ read(pool, 0)) + jnp.log(
+            prior @ (read(pool, 3) * read(states[:, 0], 1) * read(states[:, 1], 0))
+        )
+
+    def ours(x):
+        data = jp.MultiplexPools(3, [[2, 0, 0, 0], [0, 0, 0, 1]], retests=[[0, 0, 0, 0], [1, 1, 0, 0]])
+        return jp.Coinfection(jp.Assay(x[3], x[4]), jp.Assay(x[5], x[6])).log_likelihood(
+            dict(zip(NAMES, x[:3], strict=True)), data
+        )
+
+    points = np.array(
+        [[0.2, 0.1, 0.05, 1, 1, 1, 1], [0.2, 0.1, 0, 0.9, 1, 1, 0.8], [0.3, 0.1, 0.1, 0.9, 0.95, 0.8, 0.99]]
+    )
+    found, expected = (
+        jax.jit(jax.vmap(lambda x, f=f: (f(x), jax.grad(f)(x), jax.hessian(f)(x))))(points)
+        for f in (ours, exact)
+    )
+    jax.tree.map(lambda a, b: close(a, b, 1e-9), found, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("retests", [False, True])
+def test_simulated_scores_have_the_expected_information(retests):
+    design = jp.MultiplexPools([2, 6], count=[3, 5], retests=retests)
+    drawn = jp.simulate(FALLIBLE, TRUTH, design, key=0, replicates=20_000)
+    scores = np.stack([jp.score(FALLIBLE, TRUTH, drawn)[name] for name in NAMES])
+    assert (abs(scores.mean(1)) < 4 * scores.std(1) / np.sqrt(20_000)).all()
+    np.testing.assert_allclose(np.cov(scores), jp.fisher_information(FALLIBLE, TRUTH, design), rtol=0.06)
+
+
+@pytest.mark.slow
+def test_a_batch_under_jit_and_vmap_finds_each_maximum(x64):
+    drawn = jp.simulate(FALLIBLE, TRUTH, jp.MultiplexPools([1, 5, 25], count=[5, 8, 8]), key=0, replicates=64)
+    fit = jax.jit(jax.vmap(lambda data: jp.fit(FALLIBLE, data)))(drawn)
+    assert fit.converged.all()
+    grid = np.random.default_rng(0).dirichlet([6, 0.5, 0.5, 0.3], 2000)[:, None]
+    params = {
+        "first": grid[..., 1] + grid[..., 3],
+        "second": grid[..., 2] + grid[..., 3],
+        "both": grid[..., 3],
+    }
+    assert (fit.log_likelihood >= FALLIBLE.log_likelihood(params, drawn).max(0) - 1e-9).all()
+
+
+def test_bounds_are_exact():
+    readings = [[20, 0, 0, 0], [15, 5, 0, 0], [15, 0, 0, 5], [0, 0, 0, 20], [0, 15, 0, 5]]
+    fit, some = jp.fit(jp.Coinfection(), jp.MultiplexPools(10, np.array(readings)[:, None])), 1 - 0.75**0.1
+    close(
+        np.transpose([fit.params[name] for name in NAMES]),
+        [[0, 0, 0], [some, 0, 0], [some] * 3, [1, 1, 1], [1, some, some]],
+    )
+    assert (fit.status == jp.Status.BOUNDARY).all()
+
+
+def test_a_large_pool_does_not_underflow():
+    found = jp.Coinfection().log_likelihood(
+        {"first": 0.5, "second": 0.5, "both": 0.25}, jp.MultiplexPools(5000, [1, 1, 0, 0])
+    )
+    assert found == pytest.approx(5000 * np.log(0.25 * 0.5))
+
+
+@pytest.mark.slow
+def test_the_posterior_of_individuals_is_conjugate():
+    found = jp.bayes.posterior(jp.Coinfection(), jp.MultiplexPools(1, [60, 12, 5, 3]), key=0, draws=1000)
+    first, if_so, if_not = 16 / 82, 4 / 17, 6 / 67
+    means = [found.samples[name].mean() for name in NAMES]
+    np.testing.assert_allclose(means, [first, first * if_so + (1 - first) * if_not, first * if_so], rtol=0.04)
+    assert found.predictive(key=0).batch_shape == (4000,)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jp.MultiplexPools(5, [1, 2, 3]), "four counts a row"),
+        (lambda: jp.MultiplexPools([5, 6], [[1, 2, 3, 4], [1, -2, 3, 4]]), "is -2 in row 1"),
+        (lambda: jp.MultiplexPools(5), "Give readings"),
+        (lambda: jp.MultiplexPools(2, [0, 1, 0, 0], retests=[1, 2, 0, 0]), "cannot exceed size"),
+        (lambda: jp.fit(jp.Coinfection(), jp.MultiplexPools(5, count=3)), "hold no results"),
+        (lambda: jp.fit(jp.Coinfection(), jp.Pools(5, 3, 1)), "takes MultiplexPools"),
+        (lambda: jp.fit(jp.Independent(), jp.MultiplexPools(5, [1, 2, 3, 4])), "need the model Coinfection"),
+        (
+            lambda: jp.fit(jp.Coinfection(), jp.MultiplexPools(2, [0, 1, 0, 0], retests=[2, 0, 0, 0])),
+            "in row 0 reads positive",
+        ),
+        (
+            lambda: jp.fit(jp.Coinfection(), jp.MultiplexPools(2, [0, 1, 0, 0], retests=[1, 0, 0, 1])),
+            "second infection",
+        ),
+        (
+            lambda: jp.simulate(FALLIBLE, TRUTH | {"both": 0.06}, jp.MultiplexPools(5, count=3), key=0),
+            "both must be at most",
+        ),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(jp.InputError, match=message):
+        call()
