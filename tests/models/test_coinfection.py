@@ -105,10 +105,11 @@ def test_derivatives_in_a_perfect_assay_against_every_state(x64):
 @pytest.mark.parametrize("retests", [False, True])
 def test_simulated_scores_have_the_expected_information(retests):
     design = jp.MultiplexPools([2, 6], count=[3, 5], retests=retests)
-    drawn = jp.simulate(FALLIBLE, TRUTH, design, key=0, replicates=20_000)
-    scores = np.stack([jp.score(FALLIBLE, TRUTH, drawn)[name] for name in NAMES])
-    assert (abs(scores.mean(1)) < 4 * scores.std(1) / np.sqrt(20_000)).all()
-    np.testing.assert_allclose(np.cov(scores), jp.fisher_information(FALLIBLE, TRUTH, design), rtol=0.06)
+    score = jp.score(FALLIBLE, TRUTH, jp.simulate(FALLIBLE, TRUTH, design, key=0, replicates=4000))
+    scores = np.stack([score[name] for name in NAMES])
+    excess = scores[:, None] * scores - jp.fisher_information(FALLIBLE, TRUTH, design)[:, :, None]
+    for values in (scores, excess):
+        assert (abs(values.mean(-1)) < 4 * values.std(-1) / np.sqrt(4000)).all()
 
 
 @pytest.mark.slow
