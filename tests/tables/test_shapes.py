@@ -23,6 +23,12 @@ def test_a_mean_size_need_not_be_whole():
     expected = profile_interval(lambda p: oracles.independent(p, size, count, positive))
     np.testing.assert_allclose(list(found[["prevalence", "lower", "upper"]]), expected, rtol=1e-6)
     assert found["individuals"] == 1087
+    both = pd.concat([TOTALS.assign(site="a"), TOTALS.assign(site="b", n=[1010, 80, 11])])
+    grouped = jp.estimate(both, by="site", **AS_TOTALS)[["prevalence", "lower", "upper"]]
+    other = profile_interval(
+        lambda p: oracles.independent(p, np.array([1010, 80, 11]) / count, count, positive)
+    )
+    np.testing.assert_allclose(grouped, [expected, other], rtol=1e-6)
     with pytest.raises(jp.InputError, match="whole number"):
         jp.Pools(size, count, positive)
 
