@@ -187,7 +187,10 @@ class _Retest:
     def chances(self, prevalence: Float[Array, "cluster"], accuracy: Named) -> Float[Array, "row"]:
         return pick(shared(self.data)._sampler(assay_at(self.assay, accuracy)), 0).chances(prevalence)
 
-    def draw(self, prevalence: Float[Array, "cluster"], accuracy: Named, key: Array) -> Int[Array, "result"]:
+    def draw(
+        self, prevalence: Float[Array, "cluster"], accuracy: Named, seed: UInt32[Array, "2"]
+    ) -> Int[Array, "result"]:
+        key = jax.random.wrap_key_data(seed)
         return pick(shared(self.data)._sampler(assay_at(self.assay, accuracy)), 0).draw(key, prevalence)
 
 

@@ -17,6 +17,7 @@ def likelihood(p, total):
     return np.prod([stats.betabinom.pmf(x, 6, p * total, (1 - p) * total) for x in POSITIVE], axis=0)
 
 
+@pytest.mark.slow
 def test_a_held_correlation_reaches_the_posterior_the_clusters_and_the_predictions():
     result = jp.bayes.posterior(jp.Clustered(correlation=0.2), POOLS, method="quadrature")
     grid = stats.beta.ppf(LEVELS, 0.5, 0.5)

@@ -19,6 +19,7 @@ from jaxpool.bayes.hierarchy.likelihood import Hierarchy, risk_at
 from jaxpool.bayes.priors.choices import Priors
 from jaxpool.bayes.priors.coordinates import Named, shared
 from jaxpool.bayes.uncertain_accuracy import assay_at
+from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import restore_infinity
 from jaxpool.core.precision import in_float64
@@ -102,6 +103,6 @@ class _GivenClusters(Likelihood):
     @in_float64
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Int[AnyArray, "... result"]:
         sampler = pick(shared(self._data)._sampler(self._model.assay), 0)
-        keys = jax.random.split(key, math.prod(sample_shape))
+        keys = jax.random.split(checks.random_key(key, "sample"), math.prod(sample_shape))
         drawn = jax.vmap(sampler.draw, (0, None))(keys, jax.nn.sigmoid(self._logit))
         return drawn.reshape(tuple(sample_shape) + self.event_shape)
