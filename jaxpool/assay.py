@@ -7,11 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int, Real
 
 from jaxpool.core import checks, elementary, lanes
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, log_complement, safe_log
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up, static
+from jaxpool.core.trees import is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
+
+ByKind = Float[Array, "prevalence kind"]
+Curve = Callable[[AnyArray, AnyArray], ArrayLike]
 
 _LARGEST_DILUTED = 100_000  # a diluted pool's likelihood has a term for each number of positives
 
@@ -29,14 +34,14 @@ class Dilution:
     def __init__(self, strength: ArrayLike):
         self.strength = checks.single("strength", checks.between("strength", strength, 0, np.inf))
 
-    def __call__(self, size: Values, positives: Values) -> Values:
+    def __call__(self, size: AnyArray | float, positives: AnyArray | float) -> AnyArray:
         return positives / (positives + self.strength * (size - positives))
 
-    def tree_flatten(self) -> tuple[tuple[Values], None]:
+    def tree_flatten(self) -> tuple[tuple[AnyArray], None]:
         return (self.strength,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Values]) -> "Dilution":
+    def tree_unflatten(cls, _: None, leaves: tuple[AnyArray]) -> "Dilution":
         curve = object.__new__(cls)
         curve.strength = leaves[0]
         return curve
@@ -66,7 +71,7 @@ class Assay:
         sensitivity: ArrayLike | list[float] = 1.0,
         specificity: ArrayLike | list[float] = 1.0,
         *,
-        dilution: Callable[[Values, Values], Values] | None = None,
+        dilution: Curve | None = None,
     ):
         if dilution is not None and (not callable(dilution) or dilution is Dilution):
             raise InputError(
@@ -96,7 +101,7 @@ class Assay:
         return assay
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: object) -> str:
             return str(value.tolist() if isinstance(value, np.ndarray) and value.size < 8 else value)
 
         curve = (
@@ -115,7 +120,9 @@ class Assay:
     def _uniform(self) -> bool:
         return np.size(self.sensitivity) == np.size(self.specificity) == 1
 
-    def _spread(self, length: int, things: str = "rows") -> tuple[Values, Values]:
+    def _spread(
+        self, length: int, things: str = "rows"
+    ) -> tuple[Float[AnyArray, "row"], Float[AnyArray, "row"]]:
         """The sensitivity and the specificity of each of `length` rows or tests."""
         xp = namespace(self.sensitivity, self.specificity)
         given = max(np.size(self.sensitivity), np.size(self.specificity))
@@ -123,11 +130,11 @@ class Assay:
             raise InputError(f"The assay has {given} values, but the data have {length} {things}.")
         return xp.full(length, self.sensitivity, float), xp.full(length, self.specificity, float)
 
-    def _response(self, size: Values, row: Values, rows: int) -> "Response":
+    def _response(self, size: Real[AnyArray, "..."], row: Int[HostArray, "..."], rows: int) -> "Response":
         """The response of pools of each `size`, whose accuracy is that of each `row`."""
         sensitivity, specificity = self._spread(rows)
         kept = None if self.dilution is None else _kept(self.dilution, size)
-        return Response(size * 1.0, sensitivity[row], specificity[row], self._perfect, kept)
+        return Response(size * 1.0, sensitivity[row], specificity[row], self._perfect, kept, is_traced(self))
 
     def _undiluted(self, what: str) -> "Assay":
         if self.dilution is not None:
@@ -137,7 +144,7 @@ class Assay:
         return self
 
 
-def _kept(curve: Callable[[Values, Values], Values], size: Values) -> Values:
+def _kept(curve: Curve, size: Real[AnyArray, "*kind"]) -> Float[AnyArray, "*kind positives"]:
     """The curve at 1, 2, ... positives, along a new last axis. It is never asked about more than `size`."""
     if is_traced(size):
         raise InputError("Dilution needs pool sizes that are not traced. Close over the design.")
@@ -168,56 +175,64 @@ def _kept(curve: Callable[[Values, Values], Values], size: Values) -> Values:
 class Response:
     """The chance of each result for several kinds of pool, as a function of prevalence."""
 
-    size: Values
-    sensitivity: Values
-    specificity: Values
+    size: Float[AnyArray, "*batch kind"]
+    sensitivity: Float[AnyArray, "*#batch kind"]
+    specificity: Float[AnyArray, "*#batch kind"]
     perfect: bool = static()
-    kept: Values = None  # under dilution, the share of the sensitivity left at 1, 2, ... positives
+    # Under dilution, the share of the sensitivity left at 1, 2, ... positives.
+    kept: Float[AnyArray, "*batch kind positives"] | None = None
+    traced: bool = static(default=False)  # by the user, who may then want derivatives in the accuracy
 
     @property
     def cost(self) -> int:
         return self.size.shape[-1] * (1 if self.kept is None else self.kept.shape[-1])
 
-    def log_probabilities(self, risk: Risk) -> tuple[Values, Values]:
-        """Of a positive and of a negative test, each with axes (prevalence, kind)."""
+    def log_probabilities(self, risk: Risk) -> tuple[ByKind, ByKind]:
+        """Of a positive and of a negative test."""
         if self.kept is not None:
-            return self._diluted(risk)
-        log_clean = risk.log_negative[:, None] * self.size[None, :]
+            log_mass, positive, negative = self.contents(risk)
+            return _log_mean(log_mass, positive[None]), _log_mean(log_mass, negative[None])
+        log_clean = jnp.asarray(risk.log_negative[:, None] * self.size[None, :])
         if self.perfect:
             return log_complement(log_clean), log_clean
         sensitivity, specificity = self.sensitivity[None, :], self.specificity[None, :]
         gap = sensitivity + specificity - 1
         clean, change = lanes.once((elementary.exp(log_clean), elementary.expm1(log_clean)))
-        negative, positive = 1 - sensitivity + gap * clean, 1 - specificity - gap * change
-        # With full sensitivity the first underflows long before its logarithm does.
-        log_negative = jnp.where(
-            negative > 1e-100,
-            elementary.log(jnp.where(negative > 1e-100, negative, 1)),
-            jnp.log(gap) + log_clean,
-        )
-        return jnp.where(
-            positive > 0, elementary.log(jnp.where(positive > 0, positive, 1)), LOG_ZERO
-        ), log_negative
-
-    def _diluted(self, risk: Risk) -> tuple[Values, Values]:
-        """A sum over the number of positives in the pool."""
-        size, positives = self.size[:, None], np.arange(self.kept.shape[1] + 1.0)[None, :]
-        negatives = jnp.maximum(size - positives, 0)
-        log_ways = jnp.where(positives <= size, log_choose(positives + negatives, positives), LOG_ZERO)
-        log_mass = (
-            log_ways[None]
-            + risk.log_positive[:, None, None] * positives[None]
-            + risk.log_negative[:, None, None] * negatives[None]
-        )
-        specificity, detected = self.specificity[:, None], self.sensitivity[:, None] * self.kept
-        return (
-            _log_mean(log_mass, jnp.concatenate([1 - specificity, detected], axis=1)[None]),
-            _log_mean(log_mass, jnp.concatenate([specificity, 1 - detected], axis=1)[None]),
+        hit, miss = 1 - specificity - gap * change, 1 - sensitivity + gap * clean
+        log_hit = jnp.where(hit > 0, elementary.log(jnp.where(hit > 0, hit, 1)), LOG_ZERO)
+        # With full sensitivity a negative's chance underflows long before its logarithm does.
+        sizeable = miss > 1e-100
+        return log_hit, jnp.where(
+            sizeable, elementary.log(jnp.where(sizeable, miss, 1)), jnp.log(gap) + log_clean
         )
 
+    def contents(
+        self, risk: Risk
+    ) -> tuple[
+        Float[Array, "prevalence kind content"], Float[Array, "kind content"], Float[Array, "kind content"]
+    ]:
+        """The log-probability of what a pool can hold, and the chance of each result given that.
 
-def _log_mean(log_mass: Values, chance: Values) -> Values:
+        It is clean or not, or under dilution it holds 0, 1, 2, ... positives.
+        """
+        size, specificity, detected = self.size[:, None], self.specificity[:, None], self.sensitivity[:, None]
+        if self.kept is None:
+            log_clean = risk.log_negative[:, None, None] * size[None]
+            log_mass = jnp.concatenate([log_clean, log_complement(log_clean)], axis=2)
+        else:
+            positives, detected = np.arange(self.kept.shape[1] + 1.0)[None, :], detected * self.kept
+            negatives = jnp.maximum(size - positives, 0)
+            log_ways = jnp.where(positives <= size, log_choose(positives + negatives, positives), LOG_ZERO)
+            log_mass = (
+                log_ways[None]
+                + risk.log_positive[:, None, None] * positives[None]
+                + risk.log_negative[:, None, None] * negatives[None]
+            )
+        positive = jnp.concatenate([1 - specificity, detected], axis=1)
+        return jnp.maximum(log_mass, LOG_ZERO), positive, jnp.concatenate([specificity, 1 - detected], axis=1)
+
+
+def _log_mean(log_mass: Array, chance: Array) -> Array:
     """The log of sum(mass * chance) over the last axis. A chance of 0 keeps its derivative."""
-    log_mass = jnp.maximum(log_mass, LOG_ZERO)
     top = jax.lax.stop_gradient(jnp.where(chance > 0, log_mass, LOG_ZERO).max(-1, keepdims=True))
     return top[..., 0] + safe_log((jnp.exp(jnp.minimum(log_mass - top, 200)) * chance).sum(-1))

@@ -183,7 +183,7 @@ class _Scheme:
         def next_size(size: Array, positive: Array, stage: Array) -> Array:
             count = jnp.where(np.arange(stages) < stage, self.count, 0)
             tally = PoolTally(
-                pick(self.menu.response, size - 1), positive[None], count[None], np.ones(1), 0.0, False, False
+                pick(self.menu.response, size - 1), positive[None], count[None], np.ones(1), np.zeros(())
             )
             return self.menu.best_size(find_maximum(IndependentProblem(tally)).vector)
 

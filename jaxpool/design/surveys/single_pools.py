@@ -23,7 +23,9 @@ def response_of(assay: Assay, sizes: Int[HostArray, "size"]) -> Response:
 def information_of(response: Response, prevalence: Float[AnyArray, ""]) -> Float[Array, "size"]:
     """Of one pool of each kind."""
     both = 2 * len(response.size)
-    outcomes = OutcomeProblem(IndependentProblem(SinglePools(response, np.ones(both), 0.0)), np.zeros(both))
+    outcomes = OutcomeProblem(
+        IndependentProblem(SinglePools(response, np.ones(both), np.zeros(()))), np.zeros(both)
+    )
     weights, scores = outcomes.weighted_scores(prevalence[None])
     positive, negative = (weights * scores[:, 0] ** 2).reshape(2, -1)
     return positive + negative

@@ -6,13 +6,15 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Response
+from jaxpool.core import implicit
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk
-from jaxpool.core.trees import Values, pick, pytree, static
+from jaxpool.core.trees import pick, pytree, static
 from jaxpool.protocols.base import Tally
+from jaxpool.protocols.chances import Chances
 
 
 @pytree
@@ -20,10 +22,10 @@ class PoolTally(Tally):
     """Positive and total pools with axes (unit, kind). Pools of a kind have one size and one accuracy."""
 
     response: Response
-    positive: Values
-    count: Values
-    weight: Values
-    constant: Values
+    positive: Float[AnyArray, "*#batch unit kind"]
+    count: Float[AnyArray, "*#batch unit kind"]
+    weight: Float[AnyArray, "*#batch unit"]
+    constant: Float[AnyArray, "*#batch"]
     one_kind: bool = static(default=False)
     shared: bool = static(
         default=False
@@ -45,7 +47,7 @@ class PoolTally(Tally):
 
     @property
     def size(self) -> Float[Array, "#unit kind"]:
-        return self.response.size.reshape(-1, self.count.shape[1])
+        return jnp.reshape(self.response.size, (-1, self.count.shape[1]))
 
     def log_probabilities(self, risk: Risk) -> Float[Array, "prevalence unit"]:
         log_positive, log_negative = self.response.log_probabilities(risk)
@@ -56,7 +58,24 @@ class PoolTally(Tally):
             log_clean = self._combine(negative, log_negative)
         return (self._combine(self.positive, log_positive) + log_clean).T
 
-    def _combine(self, pools: Array, log_probability: Array) -> Float[Array, "unit prevalence"]:
+    def chances(self, risk: Risk) -> Chances:
+        if not (self.response.traced and implicit.wanted()):
+            return super().chances(risk)
+        log_mass, *given = self.response.contents(risk)
+        kinds = self.count.shape[1]
+        positive, negative = (
+            (Chances(log_mass) * Chances.of(jnp.broadcast_to(chance[None], log_mass.shape)))
+            .sum(2)
+            .map(lambda x: jnp.broadcast_to(x.reshape(len(x), -1, kinds), (len(x), *self.count.shape)).T)
+            for chance in given
+        )
+        each = (
+            positive ** self.positive.T[:, :, None] * negative ** (self.count - self.positive).T[:, :, None]
+        )
+        product = jax.lax.scan(lambda so_far, kind: (so_far * kind, None), each[0], each[1:])[0]
+        return product.map(jnp.transpose)
+
+    def _combine(self, pools: AnyArray, log_probability: Array) -> Float[Array, "unit prevalence"]:
         """Sum over kinds. With the results on the left, a batch is one product that needs no transposing."""
         if self.own_kinds or pools.shape[1] == 1 or len(pools) == len(log_probability) == 1:
             return (
@@ -65,7 +84,7 @@ class PoolTally(Tally):
         return pools @ log_probability.T
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
-        def one(response: Response, positive: Array, count: Array, risk: Risk) -> Array:
+        def one(response: Response, positive: AnyArray, count: AnyArray, risk: Risk) -> Array:
             unit = dataclasses.replace(self, response=response, positive=positive[None], count=count[None])
             return unit.log_probabilities(pick(risk, None))[0, 0]
 
@@ -97,10 +116,10 @@ class PoolTally(Tally):
 
     def totals(self) -> tuple[Float[Array, "kind"], Float[Array, "kind"]]:
         """Positive and total pools of each of the response's kinds."""
-        positive, count = (self.weight[:, None] * x for x in (self.positive, self.count))
+        positive, count = (jnp.multiply(self.weight[:, None], x) for x in (self.positive, self.count))
         return (positive.ravel(), count.ravel()) if self.own_kinds else (positive.sum(0), count.sum(0))
 
-    def guess(self) -> Values:
+    def guess(self) -> Float[Array, ""]:
         positive, count = self.totals()
         size = self.response.size
         if self.one_kind:
@@ -133,41 +152,41 @@ class SinglePools(Tally):
     """The two results of one pool of each kind: first all the positive ones, then the negative."""
 
     response: Response
-    weight: Values
-    constant: Values
+    weight: Float[AnyArray, "*#batch unit"]
+    constant: Float[AnyArray, "*#batch"]
 
     @property
     def cost(self) -> int:
         return 2 * self.response.cost
 
-    def log_probabilities(self, risk: Risk) -> Values:
+    def log_probabilities(self, risk: Risk) -> Float[Array, "prevalence unit"]:
         return jnp.concatenate(self.response.log_probabilities(risk), axis=1)
 
-    def individuals(self) -> Values:
+    def individuals(self) -> Float[Array, "unit"]:
         return jnp.tile(self.response.size, 2)
 
-    def replicated(self) -> Values:
+    def replicated(self) -> Bool[Array, ""]:
         return jnp.asarray(False)
 
 
 @pytree
 class PoolSampler:
     response: Response
-    count: Values
-    cluster: Values
+    count: Float[AnyArray, "*#batch row"]
+    cluster: Int[AnyArray, "*#batch row"]
 
     @property
     def cost(self) -> int:
         return self.response.cost
 
-    def chances(self, prevalence: Values) -> Values:
+    def chances(self, prevalence: Float[Array, "cluster"]) -> Float[Array, "row"]:
         """Of a positive test in each row, given each cluster's prevalence."""
 
-        def chance(response: Response, prevalence: Values) -> Values:
+        def chance(response: Response, prevalence: Array) -> Array:
             one_row = jax.tree.map(lambda leaf: leaf[None], response)
             return jnp.exp(one_row.log_probabilities(Risk.at(prevalence))[0][0, 0])
 
         return jnp.minimum(jax.vmap(chance)(self.response, prevalence[self.cluster]), 1)
 
-    def draw(self, key: Values, prevalence: Values) -> Values:
+    def draw(self, key: Array, prevalence: Float[Array, "cluster"]) -> Int[Array, "row"]:
         return jax.random.binomial(key, self.count, self.chances(prevalence)).astype(int)
