@@ -79,8 +79,8 @@ def hepworth(request: Request) -> Answer:
 
 def _hepworth(bound: CountProblem, tail: Float[Array, "1"], *, outcomes: int) -> Answer:
     tally, found = stop_gradient(bound.tally), _estimate(bound)
-    count = tally.count
-    code, radix = np.arange(outcomes)[:, None], count.astype(int) + 1
+    count = jnp.asarray(tally.count)
+    code, radix = jnp.arange(outcomes)[:, None], count.astype(int) + 1
     positive = (code // (jnp.cumprod(radix, axis=1) // radix) % radix) * 1.0
     log_ways = jnp.where(code[:, 0] < radix.prod(), log_choose(count, positive).sum(1), -np.inf)
 

@@ -81,7 +81,7 @@ class PoolTally(Tally):
             return (
                 pools[:, :, None] * log_probability.T.reshape(-1, pools.shape[1], len(log_probability))
             ).sum(1)
-        return pools @ log_probability.T
+        return jnp.matmul(pools, log_probability.T)
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
         def one(response: Response, positive: AnyArray, count: AnyArray, risk: Risk) -> Array:
