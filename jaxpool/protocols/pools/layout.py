@@ -38,7 +38,7 @@ class _Rows:
         whole, hits, misses = (
             xp.take(table, x, mode="clip") for x in (self.count, self.positive, self.count - self.positive)
         )
-        return (whole - hits - misses).sum(1)
+        return (whole - hits - misses) @ np.ones(hits.shape[1])
 
 
 def _widened(column: AnyArray, length: int) -> AnyArray:

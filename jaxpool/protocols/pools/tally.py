@@ -1,11 +1,13 @@
 """The likelihood of tallied pools at a given prevalence."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Response
@@ -15,6 +17,8 @@ from jaxpool.core.logs import Risk
 from jaxpool.core.trees import pick, pytree, static
 from jaxpool.protocols.base import Tally
 from jaxpool.protocols.chances import Chances
+
+_UNROLLED = 16
 
 
 @pytree
@@ -53,7 +57,9 @@ class PoolTally(Tally):
         log_positive, log_negative = self.response.log_probabilities(risk)
         negative = self.count - self.positive
         if self.response.perfect:  # only the number of individuals in negative pools matters
-            log_clean = (negative * self.size).sum(1)[:, None] * risk.log_negative[None, :]
+            log_clean = (
+                jnp.matmul(negative * self.size, np.ones((negative.shape[1], 1))) * risk.log_negative[None, :]
+            )
         else:
             log_clean = self._combine(negative, log_negative)
         return (self._combine(self.positive, log_positive) + log_clean).T
@@ -77,10 +83,16 @@ class PoolTally(Tally):
 
     def _combine(self, pools: AnyArray, log_probability: Array) -> Float[Array, "unit prevalence"]:
         """Sum over kinds. With the results on the left, a batch is one product that needs no transposing."""
-        if self.own_kinds or pools.shape[1] == 1 or len(pools) == len(log_probability) == 1:
+        kinds = pools.shape[1]
+        if (
+            len(pools) == len(log_probability) == 1
+        ):  # XLA is slow at a batch of tiny products, and at a plain sum
+            return jnp.matmul(pools * log_probability, np.ones((kinds, 1)))
+        if self.own_kinds or kinds == 1:
+            terms = pools[:, :, None] * log_probability.T.reshape(-1, kinds, len(log_probability))
             return (
-                pools[:, :, None] * log_probability.T.reshape(-1, pools.shape[1], len(log_probability))
-            ).sum(1)
+                terms.sum(1) if kinds > _UNROLLED else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
+            )
         return jnp.matmul(pools, log_probability.T)
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
