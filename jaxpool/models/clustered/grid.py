@@ -62,15 +62,21 @@ class Grid(NamedTuple):
         """The peaks on the ridge of each correlation's best prevalence, and any others at correlation 0."""
         (columns, last), ends = self.values.shape, (self.unclustered[0], self.unclustered[-1])
         rows, heights = lanes.once(scan.ridge(self.values))
+        # A peak at the grid's edge, or on the plateau of saturated pools, starts from the bound itself.
         slack = _ROUNDING * (100 + abs(ends[1]))
         at_zero = (rows == 0) & (heights <= ends[0])
         at_one = (heights <= ends[1] + slack) & ((rows == last - 1) | (heights >= ends[1] - slack))
         rows = jnp.where(at_zero, -1, jnp.where(at_one, last, rows))
         on_ridge = scan.promises(heights, _ROUNDING)
-        on_ridge = jnp.where(on_ridge > -jnp.inf, jnp.where(at_zero, ends[0], on_ridge), -jnp.inf)
-        on_ridge = jnp.where((on_ridge > -jnp.inf) & at_one, ends[1], on_ridge)
+        peaks = on_ridge > -jnp.inf
+        on_ridge = jnp.where(peaks & at_zero, ends[0], jnp.where(peaks & at_one, ends[1], on_ridge))
+        # The ridge has already led away from the peak at correlation 0 that lies on it.
         places = np.arange(-1, last + 1)
-        known = jnp.where((places < 0) | (places == last), rows[0] == places, abs(rows[1] - places) < 2.5)
+        known = jnp.where(
+            places < 0,
+            (peaks & at_zero).any(),
+            jnp.where(places == last, (peaks & at_one).any(), abs(rows[1] - places) < 2.5),
+        )
         promise = jnp.concatenate(
             lanes.once([on_ridge, jnp.where(known, -jnp.inf, scan.promises(self.unclustered))])
         )
