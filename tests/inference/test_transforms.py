@@ -111,7 +111,7 @@ def test_clustered_fit_is_differentiable(x64):
     assert_allclose(jax.grad(summary)(0.9), (summary(0.9001) - summary(0.8999)) / 2e-4, rtol=1e-5)
 
 
-def test_a_second_call_of_the_same_shape_does_not_trace_again():
+def test_a_second_dataset_of_a_similar_size_compiles_nothing():
     traces = []
 
     def record(event, duration, **_):
@@ -121,7 +121,13 @@ def test_a_second_call_of_the_same_shape_does_not_trace_again():
         rng = np.random.default_rng(seed)
         pools = jp.Pools(rng.permutation([5, 10, 20, 40]) + seed, 6, rng.integers(0, 7, (3, 4)))
         jp.interval(jp.Independent(jp.Assay(0.9 - seed / 100)), pools, level=0.9 + seed / 100)
-        jp.fit(jp.Clustered(), jp.Pools(10, 6, pools.positive))
+        cluster = np.repeat(np.arange(11 + 3 * seed), 3 + seed)
+        survey = jp.Pools(rng.integers(5, 16, len(cluster)), 1, rng.random(len(cluster)) < 0.3, cluster)
+        jp.fit(jp.Clustered(), survey)
+        jp.interval(jp.Clustered(), survey)
+        if seed:  # these share the interval's programs
+            jp.clustering_test(survey)
+            jp.profile(jp.Clustered(), survey)
 
     analyse(0)
     jax.monitoring.register_event_duration_secs_listener(record)

@@ -1,5 +1,6 @@
 """Random designs, from rare to saturated and from no clustering to total, against an independent sum."""
 
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -96,3 +97,33 @@ def test_standard_errors_from_no_clustering_up():
             )
         variance = 1 / pp if d[i] == 0 else dd / (pp * dd - pd**2)
         assert_allclose(fit.standard_errors["prevalence"][i], np.sqrt(variance), rtol=5e-7)
+
+
+def test_a_limit_leaves_the_correlation_at_which_its_search_began():
+    limits = jp.interval(jp.Clustered(), jp.Pools(3, 5, [5] * 30))
+    # At the limit the pools are independent, and all 150 are positive.
+    assert_allclose(limits.lower, 1 - (1 - np.exp(-DROP / 150)) ** (1 / 3), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_results_that_fit_no_model_by_either_route(x64, seed):
+    """Very unequal clusters and a poor assay give rival maxima, in the prevalence and in the correlation."""
+    rng = np.random.default_rng(seed)
+    size, count = np.array([1, 2, 5, 20, 60, 60, 5, 1]), np.array([12, 4, 12, 12, 4, 4, 12, 2])
+    accuracy = rng.uniform(0.75, 0.99), rng.uniform(0.9, 0.999)
+    positive = rng.binomial(count, rng.beta(0.3, 0.5, (256, 8)) * rng.random((256, 1)) ** 0.5)
+    model, pools = jp.Clustered(jp.Assay(*accuracy)), jp.Pools(size, count, positive)
+    fit, limits = jp.fit(model, pools), jp.interval(model, pools)
+    oracle = ClusteredSurveys(size, count, positive, np.arange(8), *accuracy)
+    profile = oracle.on_grid(PREVALENCES[:, None], CORRELATIONS[None, :]).max(1)
+    assert fit.converged.all()
+    assert np.all(fit.log_likelihood >= profile.max(0) - 1e-8)
+    inside = (limits.lower <= PREVALENCES[:, None]) & (PREVALENCES[:, None] <= limits.upper)
+    assert np.all(inside | (profile < fit.log_likelihood - DROP + 1e-7))
+    if not seed:
+        mapped = jax.jit(jax.vmap(lambda x, own: jp.fit(model, jp.Pools(own, count, x))))
+        other = mapped(positive, np.tile(size, (256, 1)))
+        assert np.array_equal(other.status, fit.status)
+        errors = np.nan_to_num(fit.standard_errors["prevalence"])  # the solver's tolerance is in these
+        assert np.all(abs(other.params["prevalence"] - fit.params["prevalence"]) <= 1e-7 * errors + 1e-12)
