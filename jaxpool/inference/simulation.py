@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Key, Shaped, UInt32
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.batching import broadcast_batch, map_datasets
 from jaxpool.core.precision import in_float64, to_host
-from jaxpool.core.trees import Values, is_traced, namespace, pytree
+from jaxpool.core.trees import is_traced, namespace, pytree
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Sampler, TallyModel, check_model
 from jaxpool.models.parameters import Params
@@ -20,12 +22,17 @@ from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 from jaxpool.protocols.pools.outcomes import ClusterOutcomes, list_outcomes
 
+D = TypeVar("D", bound=Data)
+R = TypeVar("R")
+
 _BLOCK_ELEMENTS = 2**22
 _FEW_OUTCOMES = 1024  # up to here, inverting the exact distribution beats drawing betas and binomials
 
 
 @in_float64
-def simulate(model: Model, params: Params, data: Any, *, key: Any, replicates: int | None = None) -> Any:
+def simulate(
+    model: Model, params: Params, data: D, *, key: int | AnyArray | None, replicates: int | None = None
+) -> D:
     """Data of the same design, with results drawn from the model.
 
     Args:
@@ -39,13 +46,20 @@ def simulate(model: Model, params: Params, data: Any, *, key: Any, replicates: i
     >>> simulate(Independent(), {"prevalence": 0.01}, Pools(size=50, count=6), key=0, replicates=1000)
     Pools(batch of (1000,), 1 rows)
     """
-    data = check_model(model)._check(check_data(data)._design_only())
+    check_model(model)._check(check_data(data)._design_only())
+    data = data._design_only()
     numbers = np.arange(1 if replicates is None else checks.count("replicates", replicates))
     drawn = draw(model, model._parameters.pack(params), data, checks.random_key(key, "simulate"), numbers)
     return data._with_results(drawn[0] if replicates is None else drawn)
 
 
-def draw(model: Model, vector: Values, data: Data, key: Values, numbers: Values) -> Values:
+def draw(
+    model: Model,
+    vector: Float[AnyArray, "... parameter"],
+    data: Data,
+    key: Key[Array, ""],
+    numbers: Int[HostArray, "replicate"],
+) -> Shaped[AnyArray, "replicate ... result"]:
     """The results of the replicates with these numbers. Each has a key of its own, whatever the chunk."""
     shape = broadcast_batch(data, vector)
     number = numbers.reshape(-1, *(1 for _ in shape), 1)
@@ -71,8 +85,13 @@ def draw(model: Model, vector: Values, data: Data, key: Values, numbers: Values)
 
 
 def map_simulated(
-    function: Callable[[Any], Any], model: Model, vector: Values, data: Data, key: Values, replicates: int
-) -> Any:
+    function: Callable[[D], R],
+    model: Model,
+    vector: Float[AnyArray, "... parameter"],
+    data: D,
+    key: Key[Array, ""],
+    replicates: int,
+) -> R:
     """`function` of simulated batches whose first axis is the replicate, a bounded block at a time."""
     data = data._design_only()
     block = max(1, _BLOCK_ELEMENTS // (math.prod(broadcast_batch(data, vector)) * data._width))
@@ -94,7 +113,9 @@ def listed_outcomes(model: Model, data: Data, most: int) -> ClusterOutcomes | No
     return None
 
 
-def listed_probabilities(model: Model, vector: Values, listed: ClusterOutcomes) -> Values:
+def listed_probabilities(
+    model: Model, vector: Float[AnyArray, "... parameter"], listed: ClusterOutcomes
+) -> Float[AnyArray, "... outcome"]:
     """The model's probability of each outcome, checked to be a distribution."""
     logs = model.log_likelihood(model._parameters.unpack(vector[..., None, :]), listed.pools)
     xp = namespace(logs)
@@ -112,8 +133,14 @@ def listed_probabilities(model: Model, vector: Values, listed: ClusterOutcomes) 
 
 
 def _draw(
-    sampler: Sampler, vector: Values, seed: Values, number: Values, position: Values, *, impl: str
-) -> Values:
+    sampler: Sampler,
+    vector: Float[Array, "entry"],
+    seed: UInt32[Array, "word"],
+    number: Int[Array, "1"],
+    position: Int[Array, "1"],
+    *,
+    impl: str,
+) -> Shaped[Array, "result"]:
     key = jax.random.wrap_key_data(seed, impl=impl)
     return sampler.draw(jax.random.fold_in(jax.random.fold_in(key, position[0]), number[0]), vector)
 
@@ -122,20 +149,20 @@ def _draw(
 class _ListedSampler(Sampler):
     """Inverts each cluster's distribution function. `draw` takes the running sum over all outcomes."""
 
-    positive: Values
-    first: Values  # each cluster's first and last outcome
-    last: Values
-    cluster: Values
-    slot: Values
+    positive: Int[AnyArray, "... outcome slot"]
+    first: Int[AnyArray, "... cluster"]  # each cluster's first and last outcome
+    last: Int[AnyArray, "... cluster"]
+    cluster: Int[AnyArray, "... row"]
+    slot: Int[AnyArray, "... row"]
 
     @classmethod
     def of(cls, listed: ClusterOutcomes) -> "_ListedSampler":
-        first: Values = np.searchsorted(listed.owner, listed.design)
+        first = np.asarray(np.searchsorted(listed.owner, listed.design))
         stop = first + np.bincount(listed.owner)[listed.design]
         return cls(*(x[None] for x in (listed.pools.positive, first, stop - 1, listed.cluster, listed.slot)))
 
-    def draw(self, key: Values, vector: Values) -> Values:
+    def draw(self, key: Key[Array, ""], vector: Float[Array, "outcome"]) -> Int[Array, "row"]:
         start, stop = jnp.append(0, vector)[self.first], vector[self.last]
         target = start + (stop - start) * jax.random.uniform(key, self.first.shape)
         outcome = jnp.searchsorted(vector, target, side="right", method="scan_unrolled")
-        return self.positive[jnp.minimum(outcome, self.last)[self.cluster], self.slot]
+        return jnp.asarray(self.positive)[jnp.minimum(outcome, self.last)[self.cluster], self.slot]

@@ -3,22 +3,28 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, Key
 
 from jaxpool.assay import Assay
 from jaxpool.core import scan
+from jaxpool.core.arrays import Array
 from jaxpool.core.box import Box
 from jaxpool.core.scan import Starts
-from jaxpool.core.trees import Values, pytree, static
+from jaxpool.core.trees import pytree, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Problem
 from jaxpool.models.latent import LatentSampler
 from jaxpool.models.parameters import Parameter, Parameters, Params
 from jaxpool.protocols.base import Data, check_data
+
+D = TypeVar("D", bound=Data)
+SamplePrevalence: TypeAlias = Callable[[Key[Array, ""], dict[str, Array], int], Float[Array, "cluster"]]
 
 _GRID = {1: (128,), 2: (48, 16)}
 
@@ -41,11 +47,11 @@ class CustomModel(Model):
 
     def __init__(
         self,
-        log_likelihood: Callable[[dict[str, Values], Any], Values],
+        log_likelihood: Callable[[dict[str, Array], D], ArrayLike],
         *,
         bounds: Mapping[str, tuple[float | None, float | None]],
         start: Params,
-        sample_prevalence: Callable[[Values, dict[str, Values], int], Values] | None = None,
+        sample_prevalence: SamplePrevalence | None = None,
         assay: Assay | None = None,
     ):
         if not callable(log_likelihood):
@@ -61,9 +67,10 @@ class CustomModel(Model):
                 "assay goes with sample_prevalence. To fit with it, pass it to cluster_log_likelihood."
             )
         self._parameters = Parameters(tuple(_parameter(name, bounds[name], start[name]) for name in bounds))
-        self._function, self._sample_prevalence = log_likelihood, sample_prevalence
+        self._function: Callable[..., ArrayLike] = log_likelihood
+        self._sample_prevalence = sample_prevalence
         # JAX keeps a function's trace, and would miss a change in a global since an earlier model.
-        self._fresh = functools.partial(log_likelihood)
+        self._fresh: Callable[..., ArrayLike] = functools.partial(log_likelihood)
         self._draw = sample_prevalence and _Draw(functools.partial(sample_prevalence), self._parameters)
         self._start = tuple(self._parameters.pack(start).tolist())
         self.assay = assay or Assay()
@@ -83,7 +90,7 @@ class CustomModel(Model):
         return LatentSampler(data._sampler(self.assay), self._draw, data._clusters)
 
 
-def _parameter(name: str, bounds: Any, start: Any) -> Parameter:
+def _parameter(name: str, bounds: tuple[float | None, float | None], start: ArrayLike) -> Parameter:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError(f"The bounds of {name} must be a pair (lower, upper), but are {bounds!r}.")
     lower, upper = (
@@ -96,17 +103,19 @@ def _parameter(name: str, bounds: Any, start: Any) -> Parameter:
 
 @dataclasses.dataclass(frozen=True)
 class _Draw:
-    function: Callable[[Values, dict[str, Values], int], Values]
+    function: SamplePrevalence
     parameters: Parameters
 
-    def __call__(self, key: Values, vector: Values, clusters: int) -> Values:
+    def __call__(
+        self, key: Key[Array, ""], vector: Float[Array, "parameter"], clusters: int
+    ) -> Float[Array, "cluster"]:
         return self.function(key, self.parameters.unpack(vector), clusters)
 
 
 @pytree
 class CustomProblem(Problem):
     data: Data
-    function: Callable[[dict[str, Values], Any], Values] = static()
+    function: Callable[[dict[str, Array], Data], ArrayLike] = static()
     parameters: Parameters = static()
     start: tuple[float, ...] = static()
     width: int = static()
@@ -121,7 +130,7 @@ class CustomProblem(Problem):
             np.isfinite(self.parameters.lower + self.parameters.upper).all()
         )
 
-    def log_likelihood(self, vector: Values) -> Values:
+    def log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         value = jnp.asarray(self.function(self.parameters.unpack(vector), self.data), float)
         if value.shape:
             raise InputError(
@@ -133,17 +142,17 @@ class CustomProblem(Problem):
         lower, upper = np.array(self.parameters.lower), np.array(self.parameters.upper)
         scale = np.where(np.isfinite(upper - lower), upper - lower, 1)
         # Rounding at a bound far from 0 would swallow a smaller inset.
-        insets = (1e-12 * scale + 1e-14 * np.nan_to_num(abs(bound), posinf=0) for bound in (lower, upper))
-        return Box(1e-6 * scale, 1e-3 * scale, *insets, self.parameters.lower, self.parameters.upper)  # type: ignore[call-arg]
+        low, high = (1e-12 * scale + 1e-14 * np.nan_to_num(abs(bound), posinf=0) for bound in (lower, upper))
+        return Box(1e-6 * scale, 1e-3 * scale, low, high, self.parameters.lower, self.parameters.upper)
 
-    def _values(self, points: Values) -> Values:
+    def _values(self, points: Float[Array, "*grid parameter"]) -> Float[Array, "*grid"]:
         box = self.box()
         flat = jax.lax.map(
             lambda x: self.log_likelihood(box.decode(x)), points.reshape(-1, len(self.start)), batch_size=16
         )
         return flat.reshape(points.shape[:-1])
 
-    def _axes(self) -> list[Values]:
+    def _axes(self) -> list[Float[Array, "_"]]:
         least, most = self.limits()
         return [jnp.linspace(least[i], most[i], points) for i, points in enumerate(_GRID[len(self.start)])]
 
@@ -162,7 +171,7 @@ class CustomProblem(Problem):
         found = [jnp.interp(at, np.arange(len(axis)), axis) for at, axis in zip(peaks, axes, strict=True)]
         return Starts.all_of(jnp.concatenate([jax.vmap(self.box().snap)(jnp.stack(found, 1)), start]))
 
-    def restarts(self, vector: Values, fixed: Values) -> Starts | None:
+    def restarts(self, vector: Float[Array, "parameter"], fixed: Int[Array, ""] | int) -> Starts | None:
         if not self._scannable or len(vector) == 1:
             return None
         box, held = self.box(), np.arange(2) == fixed
@@ -172,8 +181,8 @@ class CustomProblem(Problem):
         promise = jnp.where(elsewhere, scan.contenders(self._values(points)), -jnp.inf)
         return Starts(promise, lambda number: box.decode(points[number]), 2)
 
-    def empty(self) -> Values:
-        return self.data._empty()
+    def empty(self) -> Bool[Array, ""]:
+        return jnp.asarray(self.data._empty())
 
-    def degenerate(self, vector: Values) -> Values:
+    def degenerate(self, vector: Float[Array, "parameter"]) -> Bool[Array, ""]:
         return jnp.asarray(self.parameters.degenerate(vector))

@@ -14,7 +14,6 @@ import re
 import sys
 import types
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -31,7 +30,7 @@ from jaxpool.protocols.retests.data import Retests
 _LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
@@ -39,9 +38,9 @@ class Describer:
     """Turns objects into JSON values. Checkpoints depend on this, so what it gives must never change."""
 
     def __init__(self) -> None:
-        self.known: dict[int, tuple[Any, Any]] = {}
+        self.known: dict[int, tuple[object, object]] = {}
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> object:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, list | tuple):
@@ -57,7 +56,7 @@ class Describer:
             self.known[id(value)] = value, digest(self(self._contents(value)))
         return self.known[id(value)][1]
 
-    def _contents(self, value: Any) -> Any:
+    def _contents(self, value: object) -> object:
         if isinstance(value, Pools):
             return ["Pools", value.size, value.count, value.cluster_index, value._positive]
         if isinstance(value, Arrays | Retests):
@@ -132,7 +131,7 @@ def _is_users(module: str) -> bool:
     )
 
 
-def _function_contents(function: types.FunctionType) -> Any:
+def _function_contents(function: types.FunctionType) -> object:
     """Its code, and the values that it reads from outside."""
     codes = _nested(function.__code__)
     names = [name for code in codes for name in code.co_names]
@@ -147,7 +146,7 @@ def _function_contents(function: types.FunctionType) -> Any:
     return [text, outside, cells, function.__defaults__, function.__kwdefaults__]
 
 
-def _used_of(value: Any, names: list[str], inside: tuple[Any, ...] = ()) -> Any:
+def _used_of(value: object, names: list[str], inside: tuple[object, ...] = ()) -> object:
     """Of a module of the user's own, what a function with these names can read from it."""
     if not isinstance(value, types.ModuleType) or not _is_users(value.__name__) or value in inside:
         return value

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.inference.estimators import ESTIMATORS, point_estimate
 from jaxpool.inference.exact.testing import exact_test
@@ -26,11 +27,11 @@ TESTS = ("exact", "mid-p", *likelihood_tests.METHODS)
 class Findings(NamedTuple):
     """One entry a dataset, or None for what an estimator does not give."""
 
-    estimate: Values = None
-    lower: Values = None
-    upper: Values = None
-    p_value: Values = None
-    status: Values = None
+    estimate: Float[AnyArray, "..."] | None = None
+    lower: Float[AnyArray, "..."] | None = None
+    upper: Float[AnyArray, "..."] | None = None
+    p_value: Float[AnyArray, "..."] | None = None
+    status: Shaped[AnyArray, "..."] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,23 +82,30 @@ class Estimator:
             found = found._replace(estimate=estimate, status=point.status)
         return found if self.test is None else found._replace(p_value=self._p_value(data, parameter, null))
 
-    def _p_value(self, data: Data, parameter: str, null: float | None) -> Values:
+    def _p_value(self, data: Data, parameter: str, null: float | None) -> Float[AnyArray, "..."]:
         assert self.test is not None
-        options: dict[str, Any] = {"null": null, "alternative": self.alternative}
+        assert null is not None
         if self.test in likelihood_tests.METHODS:
             return likelihood_tests.likelihood_test(
-                self.model, data, parameter=parameter, method=self.test, **options
+                self.model,
+                data,
+                parameter=parameter,
+                method=self.test,
+                null=null,
+                alternative=self.alternative,
             ).p_value
         assay = require_independent(self.test, self.model, "likelihood-ratio").assay
         pools = require_pools(self.test, data, "likelihood-ratio")
-        return exact_test(pools, mid_p=self.test == "mid-p", assay=assay, **options).p_value
+        return exact_test(
+            pools, mid_p=self.test == "mid-p", assay=assay, null=null, alternative=self.alternative
+        ).p_value
 
 
 @dataclasses.dataclass(frozen=True)
 class FunctionEstimator:
     """A user's JAX function of one dataset."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[Data], object]
 
     def __post_init__(self) -> None:
         # JAX keeps a function's trace, and would miss a change in a global since the last study.
@@ -109,7 +117,7 @@ class FunctionEstimator:
         )
 
 
-def _call(data: Data, *, function: Callable[[Any], Any], parameter: str) -> Findings:
+def _call(data: Data, *, function: Callable[[Data], object], parameter: str) -> Findings:
     result = function(data)
     if isinstance(result, Mapping):
         if unknown := set(result) - {*Findings._fields, parameter}:
@@ -132,14 +140,14 @@ def _call(data: Data, *, function: Callable[[Any], Any], parameter: str) -> Find
     return found
 
 
-def _number(name: str, value: Any) -> Values:
-    value = jnp.asarray(value, float)
+def _number(name: str, given: object) -> Float[Array, ""]:
+    value = jnp.asarray(given, float)
     if value.size != 1:
         raise InputError(f"It must return one {name} for one dataset, but returned shape {np.shape(value)}.")
     return value.reshape(())
 
 
-def as_estimator(name: Any, given: Any) -> Estimator | FunctionEstimator:
+def as_estimator(name: str, given: object) -> Estimator | FunctionEstimator:
     if isinstance(given, Estimator | Model):
         return given if isinstance(given, Estimator) else Estimator(given)
     if callable(given) and not isinstance(given, type):

@@ -4,28 +4,36 @@ import functools
 import itertools
 import pickle
 from collections.abc import Generator, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import jax
 
 from jaxpool.core import parallel
 from jaxpool.errors import InputError
 from jaxpool.studies.plan import Outcome, Plan, Task
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _IN_FLIGHT = 256
 
 
-def run_here(plan: Plan, tasks: Sequence[Task], devices: Any) -> Generator[Outcome, None, None]:
+def run_here(
+    plan: Plan, tasks: Sequence[Task], devices: Sequence[jax.Device] | None
+) -> Generator[Outcome, None, None]:
     with parallel.on_devices(devices):
         yield from parallel.map_on_cores(plan.work, tasks)
 
 
-def connect(address: str) -> Any:
+def connect(address: str) -> "Client":
     try:
         return _distributed().Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach the Dask scheduler at {address!r}: {error}") from None
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -35,7 +43,7 @@ def _distributed() -> Any:
     return distributed
 
 
-def run_on_cluster(plan: Plan, tasks: Sequence[Task], client: Any) -> Generator[Outcome, None, None]:
+def run_on_cluster(plan: Plan, tasks: Sequence[Task], client: "Client") -> Generator[Outcome, None, None]:
     """Dask reruns the tasks of a worker that dies. They are pure, so that changes nothing."""
     distributed = _distributed()
     if not isinstance(client, distributed.Client):

@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -17,6 +17,12 @@ from jaxpool.studies.metrics import SUMS
 from jaxpool.studies.plan import Outcome, Plan, Task
 
 _FORMAT, _VERSION = "jaxpool study checkpoint", 1
+
+
+class _Content(TypedDict):
+    study: dict[str, str]
+    done: list[list[list[int]]]
+    sums: dict[str, list[list[float]]]
 
 
 class Ledger:
@@ -87,7 +93,7 @@ class Ledger:
         self.done, self.sums = content["done"], np.stack([content["sums"][name] for name in SUMS], axis=-1)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> _Content:
     remedy = "It was left as it is. Move it away to start afresh."
     try:
         stored = json.loads(path.read_bytes())

@@ -1,14 +1,13 @@
 """Sums that chunks can add in any order, and the metrics that follow from them."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.inference.status import Status
 from jaxpool.studies.estimators import Findings
 
@@ -22,7 +21,7 @@ SUMS = (
 METRICS = ("bias", "relative_bias", "mse", "relative_mse", "coverage", "width", "rejection_rate")
 
 
-def _sound(found: Findings) -> Values:
+def _sound(found: Findings) -> Bool[Array, "..."]:
     sound = jnp.isfinite(found.estimate) if found.estimate is not None else jnp.asarray(True)
     if found.status is None:
         return sound
@@ -33,13 +32,13 @@ def _sound(found: Findings) -> Values:
 def _sums(
     found: Findings,
     reference: Findings | None,
-    weights: Values,
+    weights: Float[AnyArray, "dataset"],
     truth: float,
     null: float | None,
     alpha: float,
-) -> Values:
+) -> Float[Array, "sum"]:
     sound = jnp.broadcast_to(_sound(found), weights.shape)
-    terms: dict[str, Any] = {"datasets": 1, "failed": ~sound}
+    terms: dict[str, ArrayLike] = {"datasets": 1, "failed": ~sound}
     if found.status is not None:
         terms["boundary"] = sound & (found.status == Status.BOUNDARY)
     elif found.estimate is not None:
@@ -53,7 +52,7 @@ def _sums(
             own, other = square * pair, jnp.where(pair, reference.estimate - truth, 0) ** 2
             terms |= {"pairs": pair, "own2": own, "other2": other, "own4": own**2, "other4": other**2}
             terms["both2"] = own * other
-    if found.lower is not None:
+    if found.lower is not None and found.upper is not None:
         missing = jnp.isnan(found.lower) | jnp.isnan(found.upper)
         width = jnp.where(missing, 0, found.upper - found.lower)
         terms |= {"intervals": 1, "no_interval": missing, "width": width, "width2": width * width}
@@ -87,7 +86,7 @@ def _mean(total: float, squares: float, number: float) -> tuple[float, float]:
     return mean, math.sqrt(max(squares / number - mean * mean, 0) / (number - 1)) if number > 1 else math.nan
 
 
-def summarise(totals: Values, truth: float, *, exact: bool) -> dict[str, float]:
+def summarise(totals: Float[HostArray, "sum"], truth: float, *, exact: bool) -> dict[str, float]:
     """Each metric and its Monte Carlo standard error. With `exact`, the counts are probabilities."""
     s = dict(zip(SUMS, totals.tolist(), strict=True))
     bias = _mean(s["error"], s["error2"], s["estimates"])

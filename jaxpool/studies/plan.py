@@ -4,18 +4,19 @@ import dataclasses
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+import pandas as pd
+from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxpool.core import parallel
-from jaxpool.core.arrays import HostArray
+from jaxpool.core import checks, parallel
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.precision import to_host
-from jaxpool.core.trees import Values, round_up
+from jaxpool.core.trees import round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.simulation import draw
 from jaxpool.models.base import Model, check_model
@@ -25,13 +26,16 @@ from jaxpool.studies import metrics
 from jaxpool.studies.describing import Describer, digest
 from jaxpool.studies.estimators import Estimator, Findings, FunctionEstimator
 
+T = TypeVar("T")
+Scenarios: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame
+
 MOST_OUTCOMES = 5_000_000
 
 
 class Scenario(NamedTuple):
-    values: dict[str, Any]
+    values: dict[str, object]
     model: Model
-    vector: Values
+    vector: Float[AnyArray, "parameter"]
     design: Data
     null: float | None
     stream: tuple[int, int]  # folded into the key
@@ -40,7 +44,7 @@ class Scenario(NamedTuple):
         return ", ".join(f"{name}={value}" for name, value in self.values.items())
 
 
-def _stream(values: dict[str, Any]) -> tuple[int, int]:
+def _stream(values: dict[str, object]) -> tuple[int, int]:
     """From the values and not the position, so that other scenarios can come and go."""
     plain = {name: int(x) if isinstance(x, float) and x.is_integer() else x for name, x in values.items()}
     text = digest(Describer()(plain))
@@ -55,7 +59,7 @@ class Task(NamedTuple):
 
 class Outcome(NamedTuple):
     task: Task
-    sums: Values  # (estimators, metrics.SUMS)
+    sums: Float[HostArray, "estimator sum"]
     errors: dict[str, str]
 
 
@@ -67,7 +71,7 @@ class Plan:
     reference: str | None
     alpha: float
     replicates: int | None  # None lists every outcome
-    seed: Values
+    seed: UInt32[HostArray, "word"]
     generator: str
 
     def datasets(self, scenario: Scenario) -> int:
@@ -93,14 +97,16 @@ class Plan:
         context = weights, counted, self.truth(scenario), scenario.null, self.alpha
         return Outcome(task, np.asarray(metrics.sums(list(found.values()), reference, *context)), errors)
 
-    def _data(self, scenario: Scenario, numbers: Values) -> tuple[Data, Values]:
+    def _data(
+        self, scenario: Scenario, numbers: Int[HostArray, "dataset"]
+    ) -> tuple[Data, Float[AnyArray, "dataset"]]:
         model, design = scenario.model, scenario.design
         if self.replicates is None:
             assert isinstance(design, Pools)
             radix = design.count + 1
             data = design._with_results(numbers[:, None] // (np.cumprod(radix) // radix) % radix)
             return data, jnp.exp(model.log_likelihood(model._parameters.unpack(scenario.vector), data))
-        key = jax.random.wrap_key_data(self.seed, impl=self.generator)
+        key = jax.random.wrap_key_data(jnp.asarray(self.seed), impl=self.generator)
         for word in scenario.stream:
             key = jax.random.fold_in(key, word)
         return design._with_results(draw(model, scenario.vector, design, key, numbers)), np.ones(len(numbers))
@@ -135,8 +141,13 @@ def count_outcomes(scenario: Scenario) -> int:
     return outcomes
 
 
-def lay_out(model: Any, design: Any, scenarios: Any, null: float | None) -> list[Scenario]:
-    make_model, make_design, laid = _Maker("model", model, Model), _Maker("design", design, Data), []
+def lay_out(
+    model: Model | Callable[..., Model],
+    design: Data | Callable[..., Data],
+    scenarios: Scenarios,
+    null: float | None,
+) -> list[Scenario]:
+    make_model, make_design, laid = _Maker[Model]("model", model), _Maker[Data]("design", design), []
     for values in _rows(scenarios):
         generating = check_model(make_model(values))
         names = generating._parameters.names
@@ -151,11 +162,22 @@ def lay_out(model: Any, design: Any, scenarios: Any, null: float | None) -> list
         data = generating._check(check_data(make_design(values))._design_only())
         if data.batch_shape or vector.ndim > 1:
             raise InputError("A scenario must have one design and one value of each parameter, not a batch.")
-        laid.append(Scenario(values, generating, vector, data, values.get("null", null), _stream(values)))
+        laid.append(
+            Scenario(values, generating, vector, data, _null(values.get("null", null)), _stream(values))
+        )
     return laid
 
 
-def _rows(scenarios: Any) -> list[dict[str, Any]]:
+def _null(value: object) -> float | None:
+    """Whole numbers stay as they are, since a checkpoint's digest tells 0 from 0.0."""
+    if value is None:
+        return None
+    checked = checks.number("null", value, -np.inf, np.inf, strict=False)
+    return int(checked) if np.asarray(value).dtype.kind in "iu" else checked
+
+
+def _rows(scenarios: Scenarios) -> list[dict[str, object]]:
+    rows: object
     if isinstance(scenarios, Mapping):
         levels = [[x] if isinstance(x, str) or not np.iterable(x) else list(x) for x in scenarios.values()]
         rows = [dict(zip(scenarios, row, strict=True)) for row in itertools.product(*levels)]
@@ -168,27 +190,24 @@ def _rows(scenarios: Any) -> list[dict[str, Any]]:
     return [{name: x.tolist() if hasattr(x, "tolist") else x for name, x in row.items()} for row in rows]
 
 
-def _key(value: Any) -> Any:
+def _key(value: object) -> Hashable:
     """Different objects can print alike, so only plain values are known by how they print."""
     if isinstance(value, list | tuple):
         return tuple(map(_key, value))
     return repr(value) if isinstance(value, int | float | str | None) else id(value)
 
 
-class _Maker:
+class _Maker(Generic[T]):
     """Calls a function with those of a scenario's values that it takes, once for each distinct set."""
 
-    def __init__(self, name: str, given: Any, kind: type):
+    def __init__(self, name: str, given: T | Callable[..., T]):
         self.name, self.given = name, given
-        self.function: Callable[..., Any] | None = (
-            given if callable(given) and not isinstance(given, kind) else None
-        )
-        self.made: dict[Any, Any] = {}
+        self.made: dict[Hashable, T] = {}
 
-    def takes(self, values: dict[str, Any]) -> dict[str, Any]:
-        if self.function is None:
+    def takes(self, values: dict[str, object]) -> dict[str, object]:
+        if not callable(self.given):
             return {}
-        arguments = inspect.signature(self.function).parameters
+        arguments = inspect.signature(self.given).parameters
         if any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values()):
             return values
         for name, argument in arguments.items():
@@ -196,10 +215,10 @@ class _Maker:
                 raise InputError(f"The {self.name} function takes {name}, which the scenarios do not give.")
         return {name: value for name, value in values.items() if name in arguments}
 
-    def __call__(self, values: dict[str, Any]) -> Any:
-        if self.function is None:
+    def __call__(self, values: dict[str, object]) -> T:
+        if not callable(self.given):
             return self.given
         arguments = self.takes(values)
         if (key := _key([*arguments, *arguments.values()])) not in self.made:
-            self.made[key] = self.function(**arguments)
+            self.made[key] = self.given(**arguments)
         return self.made[key]

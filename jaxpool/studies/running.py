@@ -3,22 +3,28 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError, Notice
 from jaxpool.host.progress import Progress
+from jaxpool.models.base import Model
+from jaxpool.protocols.base import Data
 from jaxpool.studies import executors, metrics
 from jaxpool.studies.estimators import Estimator, as_estimator
 from jaxpool.studies.ledger import Ledger
-from jaxpool.studies.plan import Plan, lay_out
+from jaxpool.studies.plan import Plan, Scenarios, lay_out
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CHUNK_ELEMENTS, _LARGEST_CHUNK = 2**21, 2**15
 _COLUMNS = {
@@ -31,13 +37,13 @@ _COLUMNS = {
 
 @in_float64
 def run(
-    model: Any,
-    design: Any,
+    model: Model | Callable[..., Model],
+    design: Data | Callable[..., Data],
     *,
-    scenarios: Any,
-    estimators: Mapping[str, Any],
+    scenarios: Scenarios,
+    estimators: Mapping[str, Model | Estimator | Callable[..., object]],
     replicates: int = 1000,
-    key: Any = None,
+    key: int | AnyArray | None = None,
     exact: bool = False,
     parameter: str = "prevalence",
     reference: str | None = None,
@@ -45,8 +51,8 @@ def run(
     alpha: float = 0.05,
     checkpoint: str | os.PathLike[str] | None = None,
     chunk: int | None = None,
-    devices: Any = None,
-    client: Any = None,
+    devices: Sequence[jax.Device] | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Apply estimators to the same simulated datasets, in each of several scenarios.
@@ -122,7 +128,7 @@ def _chunk(width: int) -> int:
     return min(_LARGEST_CHUNK, max(16, _CHUNK_ELEMENTS // width))
 
 
-def _check(plan: Plan, devices: Any, client: Any) -> None:
+def _check(plan: Plan, devices: Sequence[jax.Device] | None, client: "Client | None") -> None:
     if devices is not None and client is not None:
         raise InputError("Give devices or a client, not both. Each worker uses all of its own devices.")
     if devices is not None and not (
@@ -133,9 +139,7 @@ def _check(plan: Plan, devices: Any, client: Any) -> None:
     for scenario in plan.scenarios:
         plan.truth(scenario)
         plan.datasets(scenario)
-        if scenario.null is not None:
-            checks.single("null", checks.between("null", scenario.null, -np.inf, np.inf))
-        elif tested:
+        if scenario.null is None and tested:
             raise InputError(
                 f"Estimator {tested[0]!r} has a test, so give null=, or a null in each scenario."
             )

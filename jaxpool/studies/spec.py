@@ -2,14 +2,14 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.errors import InputError
-from jaxpool.models.base import Model
+from jaxpool.models.base import Model, TallyModel
 from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
@@ -18,7 +18,9 @@ from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.studies.estimators import Estimator
 
-_MODELS: dict[str, Any] = {
+_Table: TypeAlias = dict[str, Any]  # as tomllib gives it; each value is checked by what takes it
+
+_MODELS: dict[str, type[TallyModel]] = {
     "independent": Independent,
     "clustered": Clustered,
     "clustered-approx": ClusteredApprox,
@@ -30,7 +32,7 @@ _ANALYSIS = ("method", "interval", "level", "side", "test", "alternative")
 _MOST_CLUSTERS = 10**7
 
 
-def read_spec(path: Path) -> dict[str, Any]:
+def read_spec(path: Path) -> _Table:
     """The arguments of `run`."""
     try:
         spec = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -63,7 +65,7 @@ def read_spec(path: Path) -> dict[str, Any]:
     }
 
 
-def _table(where: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[str, Any]:
+def _table(where: str, table: object, keys: tuple[str, ...] | None = None) -> _Table:
     if not isinstance(table, dict):
         raise InputError(f"The file needs a table {where}.")
     if keys is not None and (unknown := [name for name in table if name not in keys]):
@@ -71,14 +73,14 @@ def _table(where: str, table: Any, keys: tuple[str, ...] | None = None) -> dict[
     return table
 
 
-def _model(values: dict[str, Any]) -> Model:
+def _model(values: _Table) -> Model:
     if "model" not in values:
         raise InputError(f'Give a model, such as model = "independent". The models are {", ".join(_MODELS)}.')
     kind = _MODELS[checks.choice("model", values["model"], _MODELS)]
     return kind(Assay(*(values.get(name, 1.0) for name in _ACCURACY)))
 
 
-def _estimator(name: str, table: Any) -> Estimator:
+def _estimator(name: str, table: object) -> Estimator:
     table = _table(f"[estimators.{name}]", table, ("model", *_ACCURACY, *_ANALYSIS))
     try:
         return Estimator(_model(table), **{key: table[key] for key in _ANALYSIS if key in table})
@@ -86,7 +88,7 @@ def _estimator(name: str, table: Any) -> Estimator:
         raise InputError(f"In [estimators.{name}]: {error}") from None
 
 
-def _design(values: dict[str, Any]) -> Data:
+def _design(values: _Table) -> Data:
     clusters = checks.count("clusters", values.get("clusters", 1))
     checks.require(
         np.asarray(clusters <= _MOST_CLUSTERS), "clusters", clusters, f"must be at most {_MOST_CLUSTERS:,}"

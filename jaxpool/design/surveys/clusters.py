@@ -168,8 +168,15 @@ class Survey:
                 "Lower replicates, or make it 0 for the formula alone."
             )
         designs, vector = mixture.surveys(clusters, first, replicates), model._parameters.pack(params)
-        return map_simulated(
-            lambda x: analyse(self.analysis(), x), model, vector, designs, second, 1 if random else replicates
+        return np.asarray(
+            map_simulated(
+                lambda x: analyse(self.analysis(), x),
+                model,
+                vector,
+                designs,
+                second,
+                1 if random else replicates,
+            )
         ).ravel()
 
 
