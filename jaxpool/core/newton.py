@@ -88,7 +88,7 @@ def expand(function: Callable[[Array], Array], x: Float[Array, "parameter"]) -> 
     """The value, gradient and Hessian in one pass."""
 
     def first(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        if len(x) <= 2:
+        if len(x) <= 3:  # forward mode then makes fewer and simpler kernels
             gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
         else:
             value, gradient = jax.value_and_grad(function)(x)
