@@ -13,7 +13,8 @@ from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import Values, namespace, pytree
 from jaxpool.errors import InputError
-from jaxpool.inference.simulation import listed_outcomes, listed_probabilities, map_simulated
+from jaxpool.inference.listing import find_listing
+from jaxpool.inference.simulation import map_simulated
 from jaxpool.models.base import Model, Problem, TallyModel, TallyProblem, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data
@@ -113,13 +114,14 @@ def expected_information(model: Model, vector: Values, data: Data) -> Values | N
             return map_datasets(_expected, OutcomeBinder(model), data, vector)
         except TooManyOutcomes:
             return None
-    listed = listed_outcomes(model, data, MOST_OUTCOMES)
-    if listed is None:
+    listing = find_listing(model, data, MOST_OUTCOMES, vector, nearby=True)
+    if listing is None:
         return None
-    weights = listed.clusters() * listed_probabilities(model, vector, listed)
-    scores = score_vector(model, vector[..., None, :], listed.pools)
+    probabilities = listing.probabilities(vector)
+    scores = score_vector(model, listing.usable(vector)[..., None, :], listing.datasets)
+    scores = listing.own_scores(scores, probabilities)
     xp = namespace(scores)
-    scores = xp.where(weights[..., None] > 0, scores, 0)
+    weights = xp.broadcast_to(listing.outcomes.clusters(), probabilities.shape) * probabilities
     matrix = xp.einsum("...o,...oi,...oj->...ij", weights, scores, scores)
     return xp.broadcast_to(
         matrix, np.broadcast_shapes(data.batch_shape, vector.shape[:-1]) + matrix.shape[-2:]

@@ -15,16 +15,19 @@ from jaxpool.core.batching import broadcast_batch, map_datasets
 from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import is_traced, namespace, pytree
 from jaxpool.errors import InputError
+from jaxpool.inference.agreement import disagreement
+from jaxpool.inference.listing import MOST_IN_PLACE, Listing, find_listing
 from jaxpool.models.base import Model, Sampler, TallyModel, check_model
+from jaxpool.models.custom import CustomModel
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data, check_data
-from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.pools.listing import MOST_OUTCOMES
-from jaxpool.protocols.pools.outcomes import ClusterOutcomes, list_outcomes
 
 D = TypeVar("D", bound=Data)
 R = TypeVar("R")
 
+MOST_REPLICATES = 10**9  # a key takes a 32-bit number, so replicates would repeat after 2**32
+_MOST_RESULTS = 2**30  # held at once
 _BLOCK_ELEMENTS = 2**22
 _FEW_OUTCOMES = 1024  # up to here, inverting the exact distribution beats drawing betas and binomials
 
@@ -48,9 +51,20 @@ def simulate(
     """
     check_model(model)._check(check_data(data)._design_only())
     data = data._design_only()
-    numbers = np.arange(1 if replicates is None else checks.count("replicates", replicates))
-    drawn = draw(model, model._parameters.pack(params), data, checks.random_key(key, "simulate"), numbers)
+    vector, length = model._parameters.pack(params), 1 if replicates is None else check_replicates(replicates)
+    if (results := length * math.prod(broadcast_batch(data, vector)) * data._width) > _MOST_RESULTS:
+        raise InputError(
+            f"That is {results:,} results, and simulate can hold {_MOST_RESULTS:,}. Draw fewer at a time, "
+            "or use jaxpool.studies.run, which streams them."
+        )
+    drawn = draw(model, vector, data, checks.random_key(key, "simulate"), np.arange(length))
     return data._with_results(drawn[0] if replicates is None else drawn)
+
+
+def check_replicates(replicates: int) -> int:
+    if (number := checks.count("replicates", replicates)) > MOST_REPLICATES:
+        raise InputError(f"replicates must be at most {MOST_REPLICATES:,}, but is {number:,}.")
+    return number
 
 
 def draw(
@@ -61,27 +75,56 @@ def draw(
     numbers: Int[HostArray, "replicate"],
 ) -> Shaped[AnyArray, "replicate ... result"]:
     """The results of the replicates with these numbers. Each has a key of its own, whatever the chunk."""
+    listing = _listing_to_draw_from(model, vector, data)
+    if listing is None:
+        return _draw_all(model._sampler, vector, data, key, numbers)
+    probabilities, sampler = listing.probabilities(vector), _ListedSampler.of(listing)
+    edges = namespace(probabilities).cumsum(probabilities, axis=-1)
+    return _draw_all(lambda _: sampler, edges, data, key, numbers)
+
+
+def _listing_to_draw_from(model: Model, vector: AnyArray, data: Data) -> Listing | None:
+    """None for the model's own sampler. A seed's data depend on this choice, so it must not change."""
+    direct = model._sampler(data._take(np.zeros(1, int))) is not None
+    plain = model.assay._uniform and (model.assay.dilution is None or isinstance(model, TallyModel))
+    if plain and (listing := find_listing(model, data, _FEW_OUTCOMES if direct else MOST_OUTCOMES, vector)):
+        return listing
+    if not direct:
+        raise InputError(
+            f"{model!r} can be simulated from its log-likelihood only for Pools of one design whose "
+            f"clusters have at most {MOST_OUTCOMES:,} outcomes ({MOST_IN_PLACE:,} outcomes times rows, with "
+            "dilution or if a row's position matters). Give the model sample_prevalence=."
+        )
+    if not isinstance(model, CustomModel) or not (
+        reason := disagreement(model, vector, data, _draw_directly)
+    ):
+        return None
+    if listing := find_listing(model, data, MOST_OUTCOMES, vector):
+        return listing
+    raise InputError(
+        f"{model!r} would not be simulated from its own log-likelihood: {reason}. Make sample_prevalence "
+        "match the log-likelihood, and give assay= the accuracy that it has at these parameters."
+    )
+
+
+def _draw_directly(model: Model, vector: HostArray, data: Data, replicates: int) -> Data:
+    return data._with_results(
+        _draw_all(model._sampler, vector, data, jax.random.key(0), np.arange(replicates))
+    )
+
+
+def _draw_all(
+    bind: Callable[[Data], Sampler | None],
+    vector: Float[AnyArray, "... entry"],
+    data: Data,
+    key: Key[Array, ""],
+    numbers: Int[HostArray, "replicate"],
+) -> Shaped[AnyArray, "replicate ... result"]:
     shape = broadcast_batch(data, vector)
     number = numbers.reshape(-1, *(1 for _ in shape), 1)
     position = np.arange(math.prod(shape)).reshape(*shape, 1)
     seed = to_host(jax.random.key_data(key))
-    direct = model._sampler(data._take(np.zeros(1, int))) is not None
-    listed = listed_outcomes(model, data, _FEW_OUTCOMES if direct else MOST_OUTCOMES)
-    if listed is not None:
-        probabilities = listed_probabilities(model, vector, listed)
-        edges = namespace(probabilities).cumsum(probabilities, axis=-1)
-        sampler = _ListedSampler.of(listed)
-        return map_datasets(
-            _draw, lambda _: sampler, data, edges, seed, number, position, impl=str(jax.random.key_impl(key))
-        )
-    if not direct:
-        raise InputError(
-            f"{model!r} can be simulated from its log-likelihood only for Pools of one design whose "
-            f"clusters have at most {MOST_OUTCOMES:,} outcomes. Give the model sample_prevalence=."
-        )
-    return map_datasets(
-        _draw, model._sampler, data, vector, seed, number, position, impl=str(jax.random.key_impl(key))
-    )
+    return map_datasets(_draw, bind, data, vector, seed, number, position, impl=str(jax.random.key_impl(key)))
 
 
 def map_simulated(
@@ -95,7 +138,7 @@ def map_simulated(
     """`function` of simulated batches whose first axis is the replicate, a bounded block at a time."""
     data = data._design_only()
     block = max(1, _BLOCK_ELEMENTS // (math.prod(broadcast_batch(data, vector)) * data._width))
-    numbers = np.arange(checks.count("replicates", replicates))
+    numbers = np.arange(check_replicates(replicates))
     blocks = (
         [numbers]
         if is_traced(model, vector, data, key)
@@ -103,33 +146,6 @@ def map_simulated(
     )
     parts = [function(data._with_results(draw(model, vector, data, key, block))) for block in blocks]
     return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
-
-
-def listed_outcomes(model: Model, data: Data, most: int) -> ClusterOutcomes | None:
-    # A user's function would see the listed sizes traced, which a dilution curve cannot take.
-    diluted = model.assay.dilution is not None and not isinstance(model, TallyModel)
-    if isinstance(data, Pools) and model.assay._uniform and not diluted:
-        return list_outcomes(data, by_cluster=model._by_cluster, most=most)
-    return None
-
-
-def listed_probabilities(
-    model: Model, vector: Float[AnyArray, "... parameter"], listed: ClusterOutcomes
-) -> Float[AnyArray, "... outcome"]:
-    """The model's probability of each outcome, checked to be a distribution."""
-    logs = model.log_likelihood(model._parameters.unpack(vector[..., None, :]), listed.pools)
-    xp = namespace(logs)
-    probabilities = xp.exp(logs)
-    if xp is np:
-        totals = np.add.reduceat(probabilities, np.flatnonzero(np.diff(listed.owner, prepend=-1)), axis=-1)
-        if not np.all(abs(totals - 1) < 1e-6):
-            raise InputError(
-                f"Under {model!r} a cluster's outcomes have probabilities that sum to "
-                f"{totals.flat[np.argmax(~(abs(totals - 1) < 1e-6))]:.6g}, not 1. "
-                "The log-likelihood must include the binomial coefficients, "
-                "and be a sum over independent clusters."
-            )
-    return probabilities
 
 
 def _draw(
@@ -156,9 +172,9 @@ class _ListedSampler(Sampler):
     slot: Int[AnyArray, "... row"]
 
     @classmethod
-    def of(cls, listed: ClusterOutcomes) -> "_ListedSampler":
-        first = np.asarray(np.searchsorted(listed.owner, listed.design))
-        stop = first + np.bincount(listed.owner)[listed.design]
+    def of(cls, listing: Listing) -> "_ListedSampler":
+        (first, lengths), listed = listing.spans(), listing.outcomes
+        stop = first + lengths
         return cls(*(x[None] for x in (listed.pools.positive, first, stop - 1, listed.cluster, listed.slot)))
 
     def draw(self, key: Key[Array, ""], vector: Float[Array, "outcome"]) -> Int[Array, "row"]:

@@ -42,7 +42,7 @@ class CustomModel(Model):
             bounded parameters a grid is searched too; otherwise `fit` finds the maximum uphill of here.
         sample_prevalence: `f(key, params, clusters)`, which draws each cluster's prevalence. Without it,
             `simulate` and the expected information list the outcomes of each cluster of `Pools`.
-        assay: The assay that goes with `sample_prevalence`.
+        assay: The assay that goes with `sample_prevalence`. Their draws are checked against the likelihood.
     """
 
     def __init__(

@@ -11,7 +11,7 @@ from jaxpool.core.arrays import Array
 from jaxpool.core.trees import pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem, TooManyOutcomes, expected_information
-from jaxpool.inference.simulation import listed_outcomes
+from jaxpool.inference.listing import find_listing
 from jaxpool.models.base import Model, TallyModel
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameters
@@ -60,6 +60,6 @@ def jeffreys_for(model: Model | LogitNormal, data: Data, names: list[str]) -> Je
         except TooManyOutcomes:
             raise too_many from None
     design = data._take(np.zeros((), int))
-    if listed_outcomes(model, design, MOST_OUTCOMES) is None:
+    if find_listing(model, design, MOST_OUTCOMES) is None:
         raise too_many
     return Jeffreys(None, model._parameters, (model, design))
