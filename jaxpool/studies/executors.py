@@ -3,7 +3,7 @@
 import functools
 import itertools
 import pickle
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -16,14 +16,15 @@ from jaxpool.studies.plan import Outcome, Plan, Task
 if TYPE_CHECKING:
     from distributed import Client
 
-_IN_FLIGHT = 256
+_IN_FLIGHT, _LISTED = 256, 4096
 
 
 def run_here(
-    plan: Plan, tasks: Sequence[Task], devices: Sequence[jax.Device] | None
+    plan: Plan, tasks: Iterator[Task], devices: Sequence[jax.Device] | None
 ) -> Generator[Outcome, None, None]:
     with parallel.on_devices(devices):
-        yield from parallel.map_on_cores(plan.work, tasks)
+        while some := list(itertools.islice(tasks, _LISTED)):
+            yield from parallel.map_on_cores(plan.work, some)
 
 
 def connect(address: str) -> "Client":
@@ -43,7 +44,7 @@ def _distributed() -> ModuleType:
     return distributed
 
 
-def run_on_cluster(plan: Plan, tasks: Sequence[Task], client: "Client") -> Generator[Outcome, None, None]:
+def run_on_cluster(plan: Plan, tasks: Iterator[Task], client: "Client") -> Generator[Outcome, None, None]:
     """Dask reruns the tasks of a worker that dies. They are pure, so that changes nothing."""
     distributed = _distributed()
     if not isinstance(client, distributed.Client):

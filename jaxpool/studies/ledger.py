@@ -1,6 +1,5 @@
 """The work that a study has finished, and its checkpoint file. docs/studies.md describes the format."""
 
-import itertools
 import json
 import time
 from collections.abc import Iterator
@@ -41,18 +40,12 @@ class Ledger:
             else:
                 self.save()  # an unwritable place shows before any work is done
 
-    def remaining(self, chunk: list[int]) -> Iterator[Task]:
+    def gaps(self) -> Iterator[Task]:
+        """The ranges of replicates that are still to do."""
         for index, scenario in enumerate(self.plan.scenarios):
             edges = [0, *(edge for span in self.done[index] for edge in span), self.plan.datasets(scenario)]
-            for start, stop in zip(edges[::2], edges[1::2], strict=True):
-                # Equal parts, since a short last one would need a compilation of its own.
-                cuts = (
-                    np.linspace(start, stop, -(-(stop - start) // chunk[index]) + 1)
-                    .round()
-                    .astype(int)
-                    .tolist()
-                )
-                yield from (Task(index, *span) for span in itertools.pairwise(cuts))
+            spans = zip(edges[::2], edges[1::2], strict=True)
+            yield from (Task(index, start, stop) for start, stop in spans if start < stop)
 
     def add(self, outcome: Outcome) -> None:
         scenario, start, stop = outcome.task
@@ -91,6 +84,14 @@ class Ledger:
                 f"{', '.join(differing)}. Restore them, or choose another checkpoint file."
             )
         self.done, self.sums = content["done"], np.stack([content["sums"][name] for name in SUMS], axis=-1)
+
+
+def split(gap: Task, chunk: int) -> Iterator[Task]:
+    """Equal parts, since a short last one would need a compilation of its own."""
+    length = gap.stop - gap.start
+    parts = -(-length // chunk)
+    for i in range(parts):
+        yield Task(gap.scenario, gap.start + length * i // parts, gap.start + length * (i + 1) // parts)
 
 
 def _read(path: Path) -> _Content:

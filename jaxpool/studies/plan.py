@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -30,6 +30,7 @@ T = TypeVar("T")
 Scenarios: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame
 
 MOST_OUTCOMES = 5_000_000
+MOST_SCENARIOS = 100_000  # each holds a few kilobytes, and is laid out before any work shows
 
 
 class Scenario(NamedTuple):
@@ -176,12 +177,29 @@ def _null(value: object) -> float | None:
     return int(checked) if np.asarray(value).dtype.kind in "iu" else checked
 
 
+def _levels(given: object) -> list[object]:
+    """One more than the limit at most, since a range or a generator can be of any length."""
+    if isinstance(given, str) or not isinstance(given, Iterable) or not np.iterable(given):
+        return [given]
+    return list(itertools.islice(given, MOST_SCENARIOS + 1))
+
+
+def _check_number(scenarios: int) -> None:
+    if scenarios > MOST_SCENARIOS:
+        raise InputError(
+            f"A study can have {MOST_SCENARIOS:,} scenarios, and this has at least {scenarios:,}. Use fewer "
+            "values, or run it in parts: a scenario's results do not depend on the others."
+        )
+
+
 def _rows(scenarios: Scenarios) -> list[dict[str, object]]:
     rows: object
     if isinstance(scenarios, Mapping):
-        levels = [[x] if isinstance(x, str) or not np.iterable(x) else list(x) for x in scenarios.values()]
+        levels = [_levels(x) for x in scenarios.values()]
+        _check_number(math.prod(map(len, levels)))
         rows = [dict(zip(scenarios, row, strict=True)) for row in itertools.product(*levels)]
     else:
+        _check_number(len(scenarios) if isinstance(scenarios, Sized) else 0)
         rows = scenarios.to_dict("records") if hasattr(scenarios, "to_dict") else scenarios
     if not isinstance(rows, list | tuple) or not rows or not all(isinstance(row, Mapping) for row in rows):
         raise InputError(

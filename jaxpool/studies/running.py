@@ -16,17 +16,19 @@ from jaxpool.core.arrays import AnyArray
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError, Notice
 from jaxpool.host.progress import Progress
+from jaxpool.inference.simulation import check_replicates
 from jaxpool.models.base import Model
 from jaxpool.protocols.base import Data
 from jaxpool.studies import executors, metrics
 from jaxpool.studies.estimators import Estimator, as_estimator
-from jaxpool.studies.ledger import Ledger
+from jaxpool.studies.ledger import Ledger, split
 from jaxpool.studies.plan import Plan, Scenarios, lay_out
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CHUNK_ELEMENTS, _LARGEST_CHUNK = 2**21, 2**15
+_MOST_CHUNKS = 32  # usual ones in a chunk that the user chooses, which bounds the memory
 _COLUMNS = {
     "estimator",
     "replicates",
@@ -64,10 +66,11 @@ def run(
         design: `Pools`, `Arrays` or `Retests`, or a function that makes them from a scenario's values.
         scenarios: A dict of lists, whose every combination is run; or a list of dicts, or a DataFrame. Each
             gives the model's parameters and the arguments of those functions, and may give a `null`.
+            There can be 100,000.
         estimators: By name: a model (for its MLE), an `Estimator`, or a JAX function of one dataset. A
             function returns a number, a result such as an `Interval`, or a dict with some of `estimate`,
             `lower`, `upper`, `p_value` and `status`.
-        replicates: Datasets for each scenario.
+        replicates: Datasets for each scenario, up to 10^9.
         key: A `jax.random.key`, or a whole-number seed.
         exact: Weight every possible outcome of `Pools` by its probability, in place of simulating.
         parameter: The parameter that is estimated.
@@ -75,7 +78,7 @@ def run(
         null: The value for `rejection_rate`. An estimator with no test rejects when its interval excludes it.
         alpha: The size at which a p-value rejects.
         checkpoint: A file in which finished work is kept, and from which the same study resumes.
-        chunk: Replicates held in memory at a time by each thread or worker.
+        chunk: The most replicates held in memory at a time by each thread or worker.
         devices: JAX devices to spread each chunk over. The default is all local ones.
         client: A `dask.distributed.Client` whose workers do the work.
         progress: Whether to show a bar. By default a long run shows one in a terminal or a notebook.
@@ -96,36 +99,35 @@ def run(
         parameter,
         None if reference is None else checks.choice("reference", reference, estimators),
         checks.number("alpha", alpha),
-        None if exact else checks.count("replicates", replicates),
+        None if exact else check_replicates(replicates),
         np.asarray(jax.random.key_data(key)),
         str(jax.random.key_impl(key)),
     )
     _check(plan, devices, client)
-    chunks = [
-        _chunk(each.design._width) if chunk is None else checks.count("chunk", chunk)
-        for each in plan.scenarios
-    ]
+    chunks = [_chunk(each.design._width, chunk) for each in plan.scenarios]
     ledger = Ledger(plan, None if checkpoint is None else Path(checkpoint).expanduser())
-    tasks = list(ledger.remaining(chunks))
+    gaps = list(ledger.gaps())
+    tasks = (task for gap in gaps for task in split(gap, chunks[gap.scenario]))
     outcomes = (
         executors.run_here(plan, tasks, devices)
         if client is None
         else executors.run_on_cluster(plan, tasks, client)
     )
     with (
-        Progress("Study", sum(task.stop - task.start for task in tasks), progress) as bar,
+        Progress("Study", sum(gap.stop - gap.start for gap in gaps), progress) as bar,
         contextlib.closing(outcomes),
     ):
         for outcome in outcomes:
             ledger.add(outcome)
             bar.advance(outcome.task.stop - outcome.task.start)
-    if tasks:
+    if gaps:
         ledger.save()
     return _report(plan, ledger)
 
 
-def _chunk(width: int) -> int:
-    return min(_LARGEST_CHUNK, max(16, _CHUNK_ELEMENTS // width))
+def _chunk(width: int, given: int | None) -> int:
+    usual = min(_LARGEST_CHUNK, max(16, _CHUNK_ELEMENTS // width))
+    return usual if given is None else min(checks.count("chunk", given), _MOST_CHUNKS * usual)
 
 
 def _check(plan: Plan, devices: Sequence[jax.Device] | None, client: "Client | None") -> None:

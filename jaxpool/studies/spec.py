@@ -29,7 +29,8 @@ _ACCURACY = ("sensitivity", "specificity")
 _DESIGN = ("size", "shape", "count", "clusters")
 _OPTIONS = ("replicates", "exact", "parameter", "reference", "null", "alpha")
 _ANALYSIS = ("method", "interval", "level", "side", "test", "alternative")
-_MOST_CLUSTERS = 10**7
+_CORRELATION = ("correlation", "largest_correlation")
+_MOST_CLUSTERS, _MOST_ROWS = 10**7, 10**8
 
 
 def read_spec(path: Path) -> _Table:
@@ -81,11 +82,23 @@ def _model(values: _Table) -> Model:
 
 
 def _estimator(name: str, table: object) -> Estimator:
-    table = _table(f"[estimators.{name}]", table, ("model", *_ACCURACY, *_ANALYSIS))
+    table = _table(f"[estimators.{name}]", table, ("model", *_ACCURACY, *_CORRELATION, *_ANALYSIS))
     try:
-        return Estimator(_model(table), **{key: table[key] for key in _ANALYSIS if key in table})
+        model = _model(table)
+        if given := {key: table[key] for key in _CORRELATION if key in table}:
+            if table["model"] != "clustered":
+                raise InputError(
+                    f'{next(iter(given))} goes with model = "clustered", not {table["model"]!r}.'
+                )
+            model = Clustered(model.assay, **given)
+        return Estimator(model, **{key: table[key] for key in _ANALYSIS if key in table})
     except InputError as error:
         raise InputError(f"In [estimators.{name}]: {error}") from None
+
+
+def _check_rows(rows: int) -> None:
+    if rows > _MOST_ROWS:
+        raise InputError(f"The design has {rows:,} rows or arrays in all, and the limit is {_MOST_ROWS:,}.")
 
 
 def _design(values: _Table) -> Data:
@@ -97,7 +110,9 @@ def _design(values: _Table) -> Data:
         raise InputError("The design needs either size, for pools, or shape, for arrays.")
     if "shape" in values:
         count = checks.count("count", values.get("count", 1))
+        _check_rows(clusters * count)
         return Arrays(values["shape"], cluster=np.repeat(np.arange(clusters), count))
     one = Pools(values["size"], values.get("count", 1))
+    _check_rows(clusters * one._width)
     labels = None if one._width == 1 else np.repeat(np.arange(clusters), one._width)
     return Pools(np.tile(one.size, clusters), np.tile(one.count, clusters), cluster=labels)
