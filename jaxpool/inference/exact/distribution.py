@@ -9,15 +9,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
-from jaxpool.core import checks
+from jaxpool.core import checks, implicit
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, inside_jit
-from jaxpool.core.solutions import follow
 from jaxpool.core.trees import is_traced, namespace
 from jaxpool.inference.exact.convolution import pmf_on_host
-from jaxpool.inference.exact.tails import Count, CountBinder, CountProblem, design_of, off_bounds
+from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds
 from jaxpool.protocols.pools.data import Pools
 
 
@@ -113,17 +112,17 @@ def _cumulants(bound: CountProblem, prevalence: Float[Array, "1"]) -> Float[Arra
     return bound.at(prevalence).cumulants()
 
 
-def _mean_equation(inputs: tuple[Count, Array], tilt: Array) -> Array:
-    return inputs[0].tilted(tilt)[0].cumulants()[0] - inputs[1]
-
-
 def _saddlepoint(bound: CountProblem, prevalence: Float[Array, "1"], *, total: int) -> Float[Array, "count"]:
     count = bound.at(jnp.clip(prevalence, 1e-300, 1 - 1e-16))
     pools = count.pools.sum()
 
     def at(number: Float[Array, ""]) -> Float[Array, ""]:
         mean = jnp.clip(number, 0.5, pools - 0.5)
-        tilt = follow(_mean_equation, (count, mean), count.saddlepoint(mean))
+        tilt = count.saddlepoint(mean)
+        if implicit.wanted():
+            tilt = implicit.follow(
+                lambda x: count.tilted(x[0])[0].cumulants()[:1] - mean, tilt[None], jnp.ones(1, bool)
+            )[0]
         tilted, log_mass = count.tilted(tilt)
         inner = log_mass - tilt * number - jnp.log(2 * np.pi * tilted.cumulants()[1]) / 2
         end = count.pools @ jnp.where(number == 0, count.log_negative, count.log_positive)

@@ -16,7 +16,7 @@ from jaxpool.core.trees import resolve, round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.inversion import SIGNS, invert
 from jaxpool.inference.exact.tails import Count, CountBinder, CountProblem
-from jaxpool.inference.maximum import Maximum, find_maximum
+from jaxpool.inference.maximum import find_maximum
 from jaxpool.inference.request import Answer, Request, require_independent, require_one_kind, require_pools
 from jaxpool.models.independent import Independent, IndependentProblem
 from jaxpool.protocols.pools.data import Pools
@@ -30,10 +30,6 @@ def _checked(request: Request) -> tuple[CountBinder, Pools]:
     return CountBinder.of(request.method, pools, request.model.assay, "profile"), pools
 
 
-def _estimate(bound: CountProblem) -> Maximum:
-    return find_maximum(stop_gradient(bound).problem)
-
-
 def count_interval(request: Request) -> Answer:
     """Inverts the test on the number of positive pools. For equal sizes it is Clopper and Pearson's."""
     settings = np.array([request.tail, 0.5 if request.method == "mid-p" else 1.0])
@@ -41,14 +37,11 @@ def count_interval(request: Request) -> Answer:
 
 
 def _count_interval(bound: CountProblem, settings: Float[Array, "2"]) -> Answer:
-    return invert(bound, _estimate(bound), _count_excess, settings)
+    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
+        tails = bound.at(prevalence).tails(bound.observed(), bound.most)
+        return jnp.log(settings[0]) - tails.beyond(-sign, settings[1])
 
-
-def _count_excess(
-    bound: CountProblem, settings: Float[Array, "2"], prevalence: Float[Array, "1"], sign: Float[Array, ""]
-) -> Float[Array, ""]:
-    tails = bound.at(prevalence).tails(bound.observed(), bound.most)
-    return jnp.log(settings[0]) - tails.beyond(-sign, settings[1])
+    return invert(bound, find_maximum(bound.problem), excess)
 
 
 def hepworth(request: Request) -> Answer:
@@ -78,7 +71,7 @@ def hepworth(request: Request) -> Answer:
 
 
 def _hepworth(bound: CountProblem, tail: Float[Array, "1"], *, outcomes: int) -> Answer:
-    tally, found = stop_gradient(bound.tally), _estimate(bound)
+    tally, found = stop_gradient(bound.tally), find_maximum(bound.problem)
     count = jnp.asarray(tally.count)
     code, radix = jnp.arange(outcomes)[:, None], count.astype(int) + 1
     positive = (code // (jnp.cumprod(radix, axis=1) // radix) % radix) * 1.0
@@ -88,35 +81,26 @@ def _hepworth(bound: CountProblem, tail: Float[Array, "1"], *, outcomes: int) ->
         return find_maximum(IndependentProblem(dataclasses.replace(tally, positive=positive[None]))).vector[0]
 
     estimates = jax.lax.map(estimate, positive, batch_size=256)
-    gaps = (estimates - found.vector[0]) / (found.vector[0] + 1e-300)
-    return invert(bound, found, _ordered_excess, (positive, log_ways, gaps, tail[0]), monotone=False)
+    every = dataclasses.replace(bound.tally, positive=positive, count=jnp.broadcast_to(count, positive.shape))
 
+    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
+        as_extreme = sign * (estimates - found.vector[0]) <= 1e-9 * found.vector[0]
+        logs = every.log_probabilities(Risk.at(prevalence))[0] + log_ways
+        return jnp.log(tail[0]) - jax.nn.logsumexp(logs, where=as_extreme)
 
-def _ordered_excess(
-    bound: CountProblem,
-    inputs: tuple[Array, Array, Array, Array],
-    prevalence: Float[Array, "1"],
-    sign: Float[Array, ""],
-) -> Float[Array, ""]:
-    positive, log_ways, gaps, tail = inputs
-    count = jnp.broadcast_to(bound.tally.count, positive.shape)
-    every = dataclasses.replace(bound.tally, positive=positive, count=count)
-    logs = every.log_probabilities(Risk.at(prevalence))[0] + log_ways
-    return jnp.log(tail) - jax.nn.logsumexp(logs, where=sign * gaps <= 1e-9)
+    return invert(bound, found, excess, monotone=False)
 
 
 def _from_pool_scale(bound: CountProblem, logits: Float[Array, "2"]) -> Answer:
     """Limits on the prevalence from limits on the log-odds of a positive test."""
-    return invert(bound, _estimate(bound), _logit_excess, logits)
 
+    def excess(prevalence: Float[Array, "1"], sign: Float[Array, ""]) -> Float[Array, ""]:
+        count, target = bound.at(prevalence), logits[(sign > 0).astype(int)]
+        return jnp.where(
+            sign * target == np.inf, -1, sign * (count.log_positive[0] - count.log_negative[0] - target)
+        )
 
-def _logit_excess(
-    bound: CountProblem, logits: Float[Array, "2"], prevalence: Float[Array, "1"], sign: Float[Array, ""]
-) -> Float[Array, ""]:
-    count, target = bound.at(prevalence), logits[(sign > 0).astype(int)]
-    return jnp.where(
-        sign * target == np.inf, -1, sign * (count.log_positive[0] - count.log_negative[0] - target)
-    )
+    return invert(bound, find_maximum(bound.problem), excess)
 
 
 def agresti_coull(request: Request) -> Answer:

@@ -14,10 +14,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from jaxpool.assay import Assay
+from jaxpool.core import implicit
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk, safe_log, with_value
 from jaxpool.core.roots import find_root
-from jaxpool.core.solutions import follow
 from jaxpool.core.trees import pytree, round_up, static
 from jaxpool.inference.request import require_fixed_design, require_pools
 from jaxpool.models.independent import Independent, IndependentProblem
@@ -109,9 +109,12 @@ class Count(NamedTuple):
         """The count that ends a tail of probability `level`, and the share of it that the tail takes."""
         fixed, fixed_level = stop_gradient((self, level))
         count, share = fixed._search(fixed_level, sign, most)
-        return count, follow(
-            _share_equation, (self, level, jnp.asarray(sign), count, share, _Most(most)), share
-        )
+        if not implicit.wanted():
+            return count, share
+        # The share keeps the tail's probability at the level, unless it has been clipped.
+        tails, inside = self.tails(count, most), (share > 0) & (share < 1)
+        rest = (level - jnp.exp(tails.beyond(sign, 0.0))) * jnp.exp(jnp.where(inside, -tails.equal, 0))
+        return count, with_value(jnp.where(inside, rest, 0), share)
 
     def _search(
         self, level: Float[Array, ""], sign: Float[AnyArray, ""] | float, most: int
@@ -141,19 +144,6 @@ class Count(NamedTuple):
         )
         end = jax.lax.while_loop(lambda state: (state[2] != 0) & (state[3] <= most + 1), step, first)
         return end[0], end[1]
-
-
-@pytree
-class _Most:
-    pools: int = static()
-
-
-def _share_equation(inputs: tuple[Count, Array, Array, Array, Array, _Most], share: Array) -> Array:
-    """The share keeps the tail's probability at the level, unless it has been clipped."""
-    distribution, level, sign, count, found, most = inputs
-    tails = distribution.tails(count, most.pools)
-    size = jnp.exp(tails.beyond(sign, 0.0)) + share * jnp.exp(tails.equal)
-    return jnp.where((found > 0) & (found < 1), size - level, share)
 
 
 @pytree

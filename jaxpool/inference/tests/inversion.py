@@ -8,10 +8,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float
 
+from jaxpool.core import implicit
 from jaxpool.core.arrays import Array
 from jaxpool.core.hull import Edge, outermost
-from jaxpool.core.solutions import follow
-from jaxpool.core.trees import pick, pytree
+from jaxpool.core.logs import with_value
+from jaxpool.core.trees import pick, pytree, select
 from jaxpool.inference.tests.contrast import Contrast, Landscape, PairProblem
 
 _LADDER = np.array([0.5, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 40, 56, np.inf])
@@ -62,27 +63,20 @@ class _Test:
 
     def refit(self, y: Array, fit: _Fit) -> tuple[Array, Array]:
         """The restricted fit and its log-likelihood, with their derivatives."""
-        x = follow(_stationary, (self.contrast, y, fit.moving), fit.x)
+        x = implicit.follow(lambda x: jax.grad(self.contrast.log_likelihood, 1)(y, x), fit.x, fit.moving)
         return x, self.contrast.log_likelihood(y, x)
 
+    def follow(self, y: Array, edge: Edge[_Fit], moving: Array) -> Array:
+        """A limit, whose derivatives hold its statistic constant, or whatever makes that jump there."""
+        either_side = jax.tree.map(lambda *leaves: jnp.stack(leaves), edge.inner, edge.outer)
 
-def _stationary(inputs: tuple[Contrast, Array, Array], x: Array) -> Array:
-    contrast, y, moving = inputs
-    return jnp.where(moving, jax.grad(contrast.log_likelihood, 1)(y, x), x)
+        def equation(y: Array) -> Array:
+            (x, other), (value, rival) = jax.vmap(self.refit, (None, 0))(y[0], either_side)
+            switch = abs(x - other).max() > 1e-3  # from one maximum to another; otherwise it turns blind
+            at_jump = jnp.where(switch, value - rival, self.root(y[0], value))
+            return jnp.where(edge.jump, at_jump, self.statistic(y[0], x, value))[None]
 
-
-def _statistic_equation(inputs: tuple[_Test, Array, _Fit], statistic: Array) -> Array:
-    test, y, fit = inputs
-    return statistic - test.statistic(y, *test.refit(y, fit))
-
-
-def _limit_equation(inputs: tuple[_Test, _Fit, Array, Array], y: Array) -> Array:
-    """What stays constant at a limit: the statistic, or whatever makes it jump there."""
-    test, either_side, jump, absent = inputs
-    (x, other), (value, rival) = jax.vmap(test.refit, (None, 0))(y, either_side)
-    switch = abs(x - other).max() > 1e-3  # from one maximum to another; otherwise it turns blind
-    at_jump = jnp.where(switch, value - rival, test.root(y, value))
-    return jnp.where(absent, y, jnp.where(jump, at_jump, test.statistic(y, x, value)))
+        return implicit.follow(equation, y[None], moving[None])[0]
 
 
 def invert(
@@ -130,16 +124,18 @@ def invert(
     def limit(y: Array, edge: Edge[_Fit], bound: Array) -> Array:
         absent = edge.open | jnp.isnan(y)
         # Where there is no limit to follow, any harmless point keeps the other derivatives finite.
-        fits = jax.tree.map(
-            lambda x, *own: jnp.where(absent, x[None], jnp.stack(own)), at_null, edge.inner, edge.outer
-        )
-        moving = follow(_limit_equation, (test, fits, edge.jump, absent), jnp.where(absent, still, y))
+        moving = jnp.where(absent, still, y)
+        if implicit.wanted():
+            harmless = select(absent, edge._replace(inner=at_null, outer=at_null), edge)
+            moving = test.follow(moving, harmless, ~absent)
         # A score test can reject every value on one side, if a sample contradicts the stated accuracy.
         return jnp.where(jnp.isnan(y), np.nan, jnp.where(edge.open, bound, contrast.decode(moving)))
 
     at_null, bounds = pick(edges.inner, 2), jnp.array([0.0, np.inf] if ratio else [-1.0, 1.0])
     limits = jax.vmap(limit)(ys[:2], pick(edges, np.arange(2)), bounds)
-    statistic = follow(_statistic_equation, (test, tested, at_null), at_null.statistic)
+    statistic = at_null.statistic
+    if implicit.wanted():
+        statistic = with_value(test.statistic(tested, *test.refit(tested, at_null)), statistic)
     unneeded = edges.open[:2] | jnp.isnan(ys[:2])
     sides = unneeded | (edges.closed & edges.inner.converged & edges.outer.converged)[:2]
     return limits, statistic, sides.all() & at_null.converged

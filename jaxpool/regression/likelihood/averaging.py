@@ -10,11 +10,10 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
-from jaxpool.core import newton
+from jaxpool.core import implicit, newton
 from jaxpool.core.arrays import Array
 from jaxpool.core.logs import log_complement
 from jaxpool.core.roots import find_root
-from jaxpool.core.solutions import follow
 from jaxpool.regression.likelihood import links
 from jaxpool.regression.likelihood.problem import RegressionProblem
 from jaxpool.regression.likelihood.profile import enclosing_limits
@@ -40,15 +39,15 @@ def average_limits(
     box, link, inner = problem.box(), problem.cells.link, problem.expansion()
     factor = length[0] / problem.cells.scale[0]  # from the first coordinate to that predictor
 
-    def equation(given: tuple[Array, Array], eta: Array) -> Array:
-        return _logit_of_average(link, eta, given[1]) - given[0]
-
     def usual(x: Array) -> Array:
-        given = jnp.clip(x[0], -_CERTAIN, _CERTAIN), box.decode(x)[-1]
-        fixed = jax.lax.stop_gradient(given)
-        reach = _CERTAIN + 5 + 10 * fixed[1]
-        eta = find_root(lambda eta: equation(fixed, eta), -reach, reach, fixed[0]).x
-        return x.at[0].set(follow(equation, given, eta) / factor)
+        def gap(eta: Array, x: Array) -> Array:
+            return _logit_of_average(link, eta, box.decode(x)[-1]) - jnp.clip(x[0], -_CERTAIN, _CERTAIN)
+
+        fixed = jax.lax.stop_gradient(x)
+        reach = _CERTAIN + 5 + 10 * box.decode(fixed)[-1]
+        eta = find_root(lambda eta: gap(eta, fixed), -reach, reach, fixed[0]).x
+        eta = implicit.follow(lambda eta: gap(eta[0], x)[None], eta[None], jnp.ones(1, bool))[0]
+        return x.at[0].set(eta / factor)
 
     def expansion(x: Array) -> newton.Point:
         """By the chain rule, from the second-order model of the log-likelihood in the usual coordinates."""
