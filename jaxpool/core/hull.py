@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import lanes
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.trees import pick
 
@@ -150,7 +149,7 @@ def outermost(
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most, *jnp.shape(leaf))), state)
     empty = _Points(far, far, far, jnp.zeros(most + 3, int))
     first = _Search(empty, states, jnp.zeros(()), zero, zero, jnp.asarray(False))
-    last = lanes.repeat(lambda search: (search.next < np.inf) & (search.steps < most), step, first)
+    last = jax.lax.while_loop(lambda search: (search.next < np.inf) & (search.steps < most), step, first)
 
     pair, (closed, root) = last.points.bracket(), settled(last.points)
     unbounded, (low, high), (f, g) = pair.position[1] == np.inf, pair.position, pair.excess

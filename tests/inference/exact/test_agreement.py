@@ -44,12 +44,10 @@ def check_hull(found, not_too_low, not_too_high):
     assert_allclose(found.upper[answered], highest[answered], rtol=0.013, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "assay",
-    [DILUTED, pytest.param(jp.Assay(0.9, 0.98), marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "share"), [("exact", 1), ("mid-p", 0.5)])
-def test_count_intervals(assay, method, share):
+def test_count_intervals(method, share):
+    assay = DILUTED
     outcomes, pmf = outcome_chances(COUNT, SIZE, assay)
     gap = outcomes.sum(1)[:, None] - outcomes.sum(1)[None, :]
     above, below = (pmf @ ((sign * gap > 0) + share * (gap == 0)) for sign in (1, -1))

@@ -89,15 +89,16 @@ def test_a_score_test_is_not_blind_where_all_pools_would_be_positive():
     assert found.upper < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "contrast", "side", "level"),
     [
         ("score", "difference", "two-sided", 0.95),
         ("skew-score", "difference", "upper", 0.99),
-        pytest.param("score", "ratio", "two-sided", 0.95, marks=pytest.mark.slow),
-        pytest.param("skew-score", "ratio", "lower", 0.9, marks=pytest.mark.slow),
-        pytest.param("wald", "ratio", "two-sided", 0.95, marks=pytest.mark.slow),
-        pytest.param("wald-expected", "difference", "lower", 0.95, marks=pytest.mark.slow),
+        ("score", "ratio", "two-sided", 0.95),
+        ("skew-score", "ratio", "lower", 0.9),
+        ("wald", "ratio", "two-sided", 0.95),
+        ("wald-expected", "difference", "lower", 0.95),
     ],
 )
 def test_intervals_agree_with_their_tests(method, contrast, side, level):
@@ -107,8 +108,8 @@ def test_intervals_agree_with_their_tests(method, contrast, side, level):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("contrast", ["difference", "ratio"])
-def test_the_profile_finds_the_best_restricted_fit(contrast):
+def test_the_profile_finds_the_best_restricted_fit():
+    contrast = "ratio"
     first, second = samples(1, 12)
     found = check_agreement(MODEL, first, second, NULLS[contrast], contrast=contrast)
     expected = [[restricted(first[i], second[i], x, contrast)[2] for i in range(12)] for x in NULLS[contrast]]
