@@ -23,7 +23,7 @@ from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.models.independent import Independent
-from jaxpool.protocols.base import Data
+from jaxpool.protocols.base import CountSampler, Data
 
 _FINER = 3  # times the nodes that integration needs
 
@@ -185,7 +185,9 @@ class _Retest:
         return 16 * self.data._width
 
     def chances(self, prevalence: Float[Array, "cluster"], accuracy: Named) -> Float[Array, "row"]:
-        return pick(shared(self.data)._sampler(assay_at(self.assay, accuracy)), 0).chances(prevalence)
+        sampler = pick(shared(self.data)._sampler(assay_at(self.assay, accuracy)), 0)
+        assert isinstance(sampler, CountSampler)
+        return sampler.chances(prevalence)
 
     def draw(
         self, prevalence: Float[Array, "cluster"], accuracy: Named, seed: UInt32[Array, "2"]

@@ -110,7 +110,9 @@ class Posterior(Displayed):
     def quantile(self, probability: ArrayLike, *, parameter: str = "prevalence") -> Float[HostArray, "..."]:
         """The value below which the parameter lies with each `probability`."""
         label = checks.choice("parameter", parameter, self.parameter_names)
-        return self._mixture.quantile(label, checks.probability("probability", probability, strict=True))[()]
+        return self._mixture.quantile(
+            label, np.asarray(checks.probability("probability", probability, strict=True))
+        )[()]
 
     def probability_below(
         self, threshold: ArrayLike, *, parameter: str = "prevalence"
@@ -118,7 +120,7 @@ class Posterior(Displayed):
         """The posterior probability that the parameter is below each `threshold`."""
         label = checks.choice("parameter", parameter, self.parameter_names)
         return self._mixture.cdf(
-            label, checks.between("threshold", threshold, *bounds_of(self._setup, label))
+            label, np.asarray(checks.between("threshold", threshold, *bounds_of(self._setup, label)))
         )[()]
 
     @property

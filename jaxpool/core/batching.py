@@ -7,7 +7,7 @@ a chunk at a time, and under a user's transform the loop over chunks is staged w
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -18,11 +18,12 @@ from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.compiling import top_level_jit
 from jaxpool.core.parallel import on_cpu
 from jaxpool.core.precision import inside_jit
-from jaxpool.core.program import Demand, Program, demand, most_lanes, run_chunk, run_staged
+from jaxpool.core.program import Demand, Program, Result, demand, most_lanes, run_chunk, run_staged
 from jaxpool.core.trees import is_traced, namespace, round_up
 from jaxpool.errors import InputError
 
 R = TypeVar("R")
+B = TypeVar("B", bound="Batch")
 
 _CPU_SPAN, _ACCELERATOR_SPAN = 2**19, 2**25  # results that are bound at a time
 _FEW = 128  # up to here datasets take turns in the program of a single one, which saves a compilation
@@ -50,8 +51,8 @@ def shares_programs(data: Batch) -> bool:
 
 def map_datasets(
     kernel: Callable[..., R],
-    bind: Callable[[Any], object],
-    data: Batch,
+    bind: Callable[[B], object],
+    data: B,
     *vectors: AnyArray,
     chunk: int | None = None,
     **options: Hashable,
@@ -128,8 +129,8 @@ def chunk_size(needs: Demand, length: int) -> int:
 
 def _run_spans(
     prepare: Callable[[slice], tuple[Program, list[AnyArray]]], total: int, span: int, chunk: int | None
-) -> Any:
-    def run_span(start: int) -> Any:
+) -> Result:
+    def run_span(start: int) -> Result:
         first = min(start, total - span)
         program, leaves = prepare(slice(first, first + span))
         with parallel.first_call_alone((program, span, *(x.shape[1:] for x in leaves))):
@@ -141,7 +142,9 @@ def _run_spans(
     return _join(list(parallel.map_on_cores(run_span, range(0, total, span))), total)
 
 
-def _run_chunks(program: Program, leaves: list[AnyArray], length: int, total: int, chunk: int | None) -> Any:
+def _run_chunks(
+    program: Program, leaves: list[AnyArray], length: int, total: int, chunk: int | None
+) -> Result:
     needs = demand(program, leaves)
     if needs.captures:
         return run_staged(program, length, leaves)
@@ -159,7 +162,7 @@ def _run_chunks(program: Program, leaves: list[AnyArray], length: int, total: in
     if length > 8 * size:
         leaves = [x if each else jax.device_put(x) for x, each in zip(leaves, own, strict=True)]
 
-    def run_from(first: int) -> Any:
+    def run_from(first: int) -> Result:
         whole = first + size <= length
         rows = slice(first, first + size) if whole else np.minimum(np.arange(first, first + size), length - 1)
         return run([x[rows] if each else x for x, each in zip(leaves, own, strict=True)])
@@ -167,7 +170,7 @@ def _run_chunks(program: Program, leaves: list[AnyArray], length: int, total: in
     return _join([run_from(first) for first in range(0, length, size)], length)
 
 
-def _join(parts: list[Any], length: int) -> Any:
+def _join(parts: list[Result], length: int) -> Result:
     xp = namespace(parts[0]) if is_traced(parts[0]) else np  # a user's function can close over a tracer
     if len(parts) == 1:
         return jax.tree.map(lambda leaf: xp.array(leaf)[:length], parts[0])

@@ -1,25 +1,29 @@
 """Validation of concrete input. Tracers pass through unchecked."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpool.core.trees import Values, is_traced
+from jaxpool.core.arrays import AnyArray
+from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
+
+Number = TypeVar("Number", bound=AnyArray | float)
 
 LARGEST_COUNT = 2**53  # float64 holds every whole number up to here
 
 
-def numbers(name: str, value: Any) -> Values:
+def numbers(name: str, value: object) -> AnyArray:
     """`value` as a numeric array of its own."""
     if type(value) is float or (type(value) is np.ndarray and value.dtype.kind in "biuf"):
         return np.array(value)
     if is_traced(value):
         return jnp.asarray(value)
-    if hasattr(value, "columns") and np.shape(value)[1:] == (1,):
+    if hasattr(value, "columns") and np.asarray(value).shape[1:] == (1,):
         raise InputError(
             f"{name} is a table of one column, which would be a batch. Write frame['x'], not frame[['x']]."
         )
@@ -40,7 +44,7 @@ def numbers(name: str, value: Any) -> Values:
     return array
 
 
-def require(valid: Values, name: str, value: Values, rule: str) -> None:
+def require(valid: AnyArray | np.bool_ | bool, name: str, value: ArrayLike, rule: str) -> None:
     """Raise an error that names the first entry of `value` where `valid` is false."""
     if is_traced(valid, value) or np.asarray(valid).all():
         return
@@ -59,7 +63,7 @@ def place(index: tuple[int, ...]) -> str:
     )
 
 
-def counts(name: str, value: Any, *, smallest: int = 0) -> Values:
+def counts(name: str, value: object, *, smallest: int = 0) -> AnyArray:
     """Whole numbers from `smallest` up, as int64."""
     if type(value) is int and smallest <= value <= LARGEST_COUNT:
         return np.array(value, np.int64)
@@ -77,20 +81,20 @@ def counts(name: str, value: Any, *, smallest: int = 0) -> Values:
     return array.astype(np.int64, copy=False)
 
 
-def count(name: str, value: Any, *, smallest: int = 1) -> int:
+def count(name: str, value: object, *, smallest: int = 1) -> int:
     """One whole number."""
     return int(single(name, counts(name, value, smallest=smallest)))
 
 
-def single(name: str, value: Values) -> Values:
+def single(name: str, value: Number) -> Number:
     if np.ndim(value):
         raise InputError(f"{name} must be a single number, but has shape {np.shape(value)}.")
     return value
 
 
-def between(name: str, value: Any, lower: float, upper: float, *, strict: bool = False) -> Values:
+def between(name: str, value: object, lower: float, upper: float, *, strict: bool = False) -> AnyArray:
     """Finite numbers in a range, as float64."""
-    if type(value) is float and lower < value < upper:
+    if isinstance(value, float) and lower < value < upper:
         return np.array(value)
     array = numbers(name, value).astype(float)
     inside = (array > lower) & (array < upper) if strict else (array >= lower) & (array <= upper)
@@ -102,23 +106,23 @@ def between(name: str, value: Any, lower: float, upper: float, *, strict: bool =
     return array
 
 
-def probability(name: str, value: Any, *, strict: bool = False) -> Values:
+def probability(name: str, value: object, *, strict: bool = False) -> AnyArray:
     return between(name, value, 0, 1, strict=strict)
 
 
-def number(name: str, value: Any, lower: float = 0, upper: float = 1, *, strict: bool = True) -> float:
+def number(name: str, value: object, lower: float = 0, upper: float = 1, *, strict: bool = True) -> float:
     """One plain number, by default a probability that is neither 0 nor 1."""
     return float(single(name, between(name, value, lower, upper, strict=strict)))
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Python would take the text "no" for true."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
     return value
@@ -134,7 +138,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise InputError(f"The shapes do not broadcast: {listed}.") from None
 
 
-def random_key(key: Any, purpose: str) -> jax.Array:
+def random_key(key: object, purpose: str) -> jax.Array:
     """A JAX key, from a key of either style or from a whole-number seed."""
     if key is None:
         raise InputError(
@@ -142,8 +146,8 @@ def random_key(key: Any, purpose: str) -> jax.Array:
         )
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return jax.random.key(count("key", key, smallest=0))
-    if getattr(key, "shape", None) == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
-    if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
+    if isinstance(key, jax.Array | np.ndarray) and key.shape == (2,) and key.dtype == np.uint32:
+        return jax.random.wrap_key_data(jnp.asarray(key))
     raise InputError(f"key must be one jax.random.key or a whole-number seed, but is {key!r}.")

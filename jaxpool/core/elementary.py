@@ -6,14 +6,16 @@ serve the innermost loops only.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import bitcast_convert_type
+from jaxtyping import Float
 
+from jaxpool.core.arrays import Array
 from jaxpool.core.lanes import once
-from jaxpool.core.trees import Values
 
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # the first times any exponent is exact
 _SHIFT = 2.0**52 + 1023  # added to a whole number, it leaves that number's biased exponent in the low bits
@@ -22,20 +24,21 @@ _LARGEST = 709.0
 _SINGLE_LOG = (  # log(1 + x) / x to single precision, in a polynomial that is economised on the range of x
     np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 7, (math.sqrt(0.5) - 1, math.sqrt(2) - 1))
     .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+    .coef.astype(float)
+    .tolist()
 )
 
 
-def polynomial(x: Values, coefficients: list[Values]) -> Values:
+def polynomial(x: Array, coefficients: Sequence[Array | float]) -> Array:
     """Lowest power first. Estrin's scheme has shorter chains of dependent steps than Horner's."""
     while len(coefficients) > 1:
         pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
-        coefficients, x = pairs + coefficients[2 * len(pairs) :], x * x
-    return coefficients[0]
+        coefficients, x = [*pairs, *coefficients[2 * len(pairs) :]], x * x
+    return jnp.asarray(coefficients[0])
 
 
 @jax.jit
-def _split_exponential(x: Values) -> tuple[Values, Values]:
+def _split_exponential(x: Array) -> tuple[Array, Array]:
     """A power of two, and the exponential's relative excess over it."""
     x = jnp.clip(x, -_LARGEST, _LARGEST)
     power = jnp.round(x * (1 / math.log(2)))
@@ -45,21 +48,21 @@ def _split_exponential(x: Values) -> tuple[Values, Values]:
 
 
 @jax.custom_jvp
-def exp(x: Values) -> Values:
+def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For x up to 709."""
     scale, excess = _split_exponential(x)
     return scale * excess + scale
 
 
 @jax.custom_jvp
-def expm1(x: Values) -> Values:
+def expm1(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For x up to 709."""
     scale, excess = _split_exponential(x)
     return scale * excess + (scale - 1)
 
 
 @jax.jit
-def _logarithm(x: Values, excess: Values = None) -> Values:
+def _logarithm(x: Array, excess: Array | None = None) -> Array:
     """`excess` is x - 1, where that is known more exactly."""
     bits = bitcast_convert_type(x, np.uint64)
     biased = (bits + (_ONE - _ROOT_HALF)) >> 52
@@ -72,18 +75,18 @@ def _logarithm(x: Values, excess: Values = None) -> Values:
 
 
 @jax.custom_jvp
-def log(x: Values) -> Values:
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For x from 3e-308 up. Infinity and NaN stay as they are."""
     return _logarithm(x)
 
 
 @jax.custom_jvp
-def log1p(x: Values) -> Values:
+def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For x above -1."""
     return _logarithm(1 + x, x)
 
 
-def single_log(x: Values) -> Values:
+def single_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """In single precision, for positive x."""
     bits = bitcast_convert_type(x, np.int32)
     power = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
@@ -92,7 +95,7 @@ def single_log(x: Values) -> Values:
 
 
 @jax.custom_jvp
-def log_near_one(x: Values, excess: Values) -> Values:
+def log_near_one(x: Array, excess: Array) -> Array:
     """The logarithm of x, given x - 1 as well."""
     return _logarithm(x, excess)
 

@@ -156,7 +156,9 @@ def outermost(
     nearest = jnp.where(abs(f) < abs(g), low, high)
     position = jnp.where(unbounded, end, jnp.where(root, nearest, high))
     found = last.points.last_accepted() >= 0
-    inner, outer = (pick(last.states, x) for x in (pair.slot[0], jnp.where(unbounded, *pair.slot)))
+    inner, outer = (
+        pick(last.states, x) for x in (pair.slot[0], jnp.where(unbounded, pair.slot[0], pair.slot[1]))
+    )
     jump = ~unbounded & (g - f > 1e-3) & ~root
     state = jax.tree.map(lambda a, b: jnp.where(root & (nearest == high), b, a), inner, outer)
     return Edge(jnp.where(found, position, np.nan), found & unbounded, jump, closed, state, outer)

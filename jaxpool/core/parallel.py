@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -93,7 +93,7 @@ def first_call_alone(signature: Hashable) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def on_devices(devices: Iterable[Any] | None) -> Iterator[None]:
+def on_devices(devices: Iterable[jax.Device] | None) -> Iterator[None]:
     """Within this, resident batches are spread over the devices. One default device needs no spreading."""
     chosen = [] if devices is None and default_device() else list(devices or jax.local_devices())
     spread = len(chosen) > 1 or (

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -54,7 +54,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 def to_host(tree: R) -> R:
     """With NumPy arrays for JAX arrays. Tracers stay."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         return np.array(leaf)[()] if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
     return jax.tree.map(convert, tree)

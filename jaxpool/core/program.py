@@ -7,7 +7,7 @@ leaves stay unbatched under `vmap`, so work on them is done once a chunk.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.parallel import on_cpu
 from jaxpool.core.trees import is_traced, resolve_one
 
-Result = Any  # whatever pytree the kernel returns
+Result = object  # whatever pytree the kernel returns
 
 # Bytes for a chunk. On a CPU it stays near the cache. An accelerator's budget is 128 MiB, and the compiler
 # can hold a few copies of what is alive.

@@ -3,22 +3,22 @@
 import dataclasses
 from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import Any, SupportsInt, TypeAlias, TypeVar, cast, dataclass_transform, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.tree_util import tree_leaves
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxpool.core import parallel
+from jaxpool.core.arrays import AnyArray, HostArray
 
-# A NumPy array, a JAX array or a tracer. Code on the host and in kernels shares these values.
-Values: TypeAlias = Any
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     """A field that is part of the tree's structure, so each value compiles separately."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -29,7 +29,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     # `isinstance` is slow for Tracer, and this runs dozens of times in every call.
     for tree in trees:
         if type(tree) is not np.ndarray:
@@ -84,7 +84,7 @@ def resolve_one(tree: T) -> T:
     return _map_deferred(lambda node: pick(resolve(pick(node, None)), 0), tree)
 
 
-def frozen(values: Values, shape: tuple[int, ...]) -> Values:
+def frozen(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """Broadcast, and read-only."""
     if type(values) is not np.ndarray or values.shape != shape:
         return namespace(values).broadcast_to(values, shape)
@@ -93,20 +93,28 @@ def frozen(values: Values, shape: tuple[int, ...]) -> Values:
     return view
 
 
-def select(condition: Values, chosen: T, other: T) -> T:
+def select(condition: Bool[AnyArray, "..."] | bool, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def pick(tree: T, index: Values) -> T:
+def pick(tree: T, index: AnyArray | int | slice | None) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def round_up(length: int, smallest: int = 1) -> int:
+def round_up(length: SupportsInt, smallest: int = 1) -> int:
     """The next power of two. Padding to it lets similar shapes share one compilation."""
     return max(smallest, 1 << (int(length) - 1).bit_length())
 
 
-def sum_by(values: Values, labels: Values, length: int) -> Values:
+@overload
+def sum_by(values: HostArray, labels: HostArray, length: int) -> HostArray: ...
+@overload
+def sum_by(values: AnyArray, labels: AnyArray, length: int) -> AnyArray: ...
+def sum_by(
+    values: Real[AnyArray, "#dataset row"] | Bool[AnyArray, "#dataset row"],
+    labels: Int[AnyArray, "#dataset row"],
+    length: int,
+) -> Float[AnyArray, "dataset bin"]:
     """Add the columns of `values` (datasets, rows) into `length` bins. Either may have one row for all."""
     datasets = max(len(values), len(labels))
     if is_traced(values, labels):
@@ -121,6 +129,10 @@ def sum_by(values: Values, labels: Values, length: int) -> Values:
     return np.bincount(flat.ravel(), weights, datasets * length).reshape(datasets, length)
 
 
-def count_by(labels: Values, length: int) -> Values:
+@overload
+def count_by(labels: HostArray, length: int) -> HostArray: ...
+@overload
+def count_by(labels: AnyArray, length: int) -> AnyArray: ...
+def count_by(labels: Int[AnyArray, "dataset row"], length: int) -> Float[AnyArray, "dataset bin"]:
     """How often each label occurs in each row of `labels` (datasets, rows)."""
     return sum_by(np.ones((1, labels.shape[1])), labels, length)

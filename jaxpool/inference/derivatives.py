@@ -1,17 +1,18 @@
 """The score, the Fisher information and Newton's step, all by automatic differentiation."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.core import checks, linalg
+from jaxpool.core.arrays import AnyArray, Array, Seed
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, to_host
-from jaxpool.core.trees import Values, namespace, pytree
+from jaxpool.core.trees import namespace, pytree
 from jaxpool.errors import InputError
 from jaxpool.inference.listing import find_listing
 from jaxpool.inference.simulation import map_simulated
@@ -22,7 +23,7 @@ from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 
 
 @in_float64
-def score(model: Model, params: Params, data: Data) -> dict[str, Values]:
+def score(model: Model, params: Params, data: Data) -> dict[str, Float[AnyArray, "..."]]:
     """The gradient of the log-likelihood, as a dict like `params`.
 
     >>> from jaxpool import Independent, Pools
@@ -40,9 +41,9 @@ def fisher_information(
     data: Data,
     *,
     kind: str = "expected",
-    key: Any = None,
+    key: Seed | None = None,
     replicates: int = 10_000,
-) -> Values:
+) -> Float[AnyArray, "*batch parameter parameter"]:
     """The information matrix, ordered as `model.parameter_names`.
 
     Args:
@@ -69,11 +70,15 @@ def fisher_information(
     return namespace(scores).einsum("r...i,r...j->...ij", scores, scores) / replicates
 
 
-def score_vector(model: Model, vector: Values, data: Data) -> Values:
+def score_vector(
+    model: Model, vector: Float[AnyArray, "... parameter"], data: Data
+) -> Float[AnyArray, "*batch parameter"]:
     return map_datasets(_score, model._bind, data, vector)
 
 
-def exact_information(model: Model, vector: Values, data: Data, kind: str, remedy: str) -> Values:
+def exact_information(
+    model: Model, vector: Float[AnyArray, "... parameter"], data: Data, kind: str, remedy: str
+) -> Float[AnyArray, "*batch parameter parameter"]:
     """The information of either kind, never by simulation."""
     if kind == "observed":
         return map_datasets(_observed, model._bind, data, vector)
@@ -83,7 +88,12 @@ def exact_information(model: Model, vector: Values, data: Data, kind: str, remed
     return information
 
 
-def variance_of(model: Model, vector: Values, information: Values, index: int) -> Values:
+def variance_of(
+    model: Model,
+    vector: Float[AnyArray, "... parameter"],
+    information: Float[AnyArray, "... parameter parameter"],
+    index: int,
+) -> Float[AnyArray, "*batch"]:
     """One parameter's large-sample variance. Other parameters that lie on a bound count as known."""
     xp, parameters = namespace(vector, information), model._parameters
     own, lower, upper = (
@@ -96,7 +106,7 @@ def variance_of(model: Model, vector: Values, information: Values, index: int) -
 
 @jax.jit
 @functools.partial(jnp.vectorize, signature="(d,d),(d)->(d)")
-def _inverse_diagonal(information: Values, free: Values) -> Values:
+def _inverse_diagonal(information: Array, free: Array) -> Array:
     matrix = linalg.restrict(information, free)
     own = jnp.diagonal(matrix)  # can be far smaller than the solvers' floor
     matrix /= jnp.outer(jnp.sqrt(own), jnp.sqrt(own))
@@ -105,7 +115,9 @@ def _inverse_diagonal(information: Values, free: Values) -> Values:
     )
 
 
-def expected_information(model: Model, vector: Values, data: Data) -> Values | None:
+def expected_information(
+    model: Model, vector: Float[AnyArray, "... parameter"], data: Data
+) -> Float[AnyArray, "*batch parameter parameter"] | None:
     """By summing over outcomes, or None if they are too many."""
     if (own := model._expected_information(vector, data)) is not None:
         return own
@@ -130,8 +142,8 @@ def expected_information(model: Model, vector: Values, data: Data) -> Values | N
 
 @in_float64
 def newton_step(
-    model: Model, params: Params, data: Data, *, kind: str = "observed", key: Any = None
-) -> dict[str, Values]:
+    model: Model, params: Params, data: Data, *, kind: str = "observed", key: Seed | None = None
+) -> dict[str, Float[AnyArray, "..."]]:
     """The next parameters of Newton's method: params + inverse(information) @ score.
 
     With `kind="expected"` this is Fisher scoring. Where the information is not positive definite its
@@ -148,8 +160,8 @@ def newton_step(
 
 
 @jax.jit
-def _step(vector: Values, gradient: Values, information: Values, lower: Values, upper: Values) -> Values:
-    def one(vector: Values, gradient: Values, information: Values) -> Values:
+def _step(vector: Array, gradient: Array, information: Array, lower: Array, upper: Array) -> Array:
+    def one(vector: Array, gradient: Array, information: Array) -> Array:
         free = ~(((vector == lower) & (gradient <= 0)) | ((vector == upper) & (gradient >= 0)))
         step = linalg.solve_uphill(linalg.restrict(information, free), jnp.where(free, gradient, 0))
         room = jnp.where(
@@ -163,11 +175,11 @@ def _step(vector: Values, gradient: Values, information: Values, lower: Values, 
     )
 
 
-def _score(problem: Problem, vector: Values) -> Values:
+def _score(problem: Problem, vector: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
     return (jax.jacfwd if len(vector) <= 2 else jax.grad)(problem.closed_log_likelihood)(vector)
 
 
-def _observed(problem: Problem, vector: Values) -> Values:
+def _observed(problem: Problem, vector: Float[Array, "parameter"]) -> Float[Array, "parameter parameter"]:
     return -jax.jacfwd(lambda vector: _score(problem, vector))(vector)
 
 
@@ -180,21 +192,23 @@ class OutcomeProblem:
     """A problem whose units are all the possible outcomes."""
 
     problem: TallyProblem
-    log_ways: Values
+    log_ways: Float[AnyArray, "outcome"]
 
     @property
     def cost(self) -> int:
         return self.problem.cost
 
-    def weighted_scores(self, vector: Values) -> tuple[Values, Values]:
+    def weighted_scores(
+        self, vector: Float[AnyArray, "parameter"]
+    ) -> tuple[Float[Array, "outcome"], Float[Array, "outcome parameter"]]:
         """How many units are expected to give each outcome, and its score."""
         problem = self.problem
         scores, logs = jax.jacfwd(lambda vector: (problem.unit_log_probabilities(vector),) * 2, has_aux=True)(
-            with_value(vector, problem.inside(vector))
+            with_value(vector, problem.inside(jnp.asarray(vector)))
         )
-        return problem.tally.weight * jnp.exp(logs + self.log_ways), scores
+        return jnp.multiply(problem.tally.weight, jnp.exp(logs + self.log_ways)), scores
 
-    def information(self, vector: Values) -> Values:
+    def information(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter parameter"]:
         weights, scores = self.weighted_scores(vector)
         return scores.T @ (weights[:, None] * scores)
 
@@ -212,5 +226,7 @@ class OutcomeBinder:
         return OutcomeProblem(self.model._problem(outcomes.tally, data), outcomes.log_ways)
 
 
-def _expected(outcomes: OutcomeProblem, vector: Values) -> Values:
+def _expected(
+    outcomes: OutcomeProblem, vector: Float[Array, "parameter"]
+) -> Float[Array, "parameter parameter"]:
     return outcomes.information(vector)

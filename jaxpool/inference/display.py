@@ -2,11 +2,12 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.trees import is_traced
 from jaxpool.inference.status import Status
 
@@ -14,21 +15,21 @@ from jaxpool.inference.status import Status
 class Report(NamedTuple):
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     notes: Sequence[str] = ()
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if isinstance(value, str):
         return value
     if isinstance(value, int):
         return f"{value:,}"
-    if np.ndim(value):
+    if np.asarray(value).ndim:
         return np.array2string(np.asarray(value), precision=4, threshold=6, edgeitems=2).replace("\n", "")
     return "-" if value != value else f"{value:.6g}"
 
 
-def status_notes(status: Any) -> list[str]:
+def status_notes(status: AnyArray | int) -> list[str]:
     codes, numbers = np.unique(status, return_counts=True)
     states = [Status(code) for code in codes]
     if np.ndim(status) == 0:
@@ -72,7 +73,7 @@ class Displayed:
             return None
         title, header, rows, notes = self._report()
 
-        def line(values: Sequence[Any], tag: str) -> str:
+        def line(values: Sequence[object], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in values) + "</tr>"
 
         table = line(header, "th") + "".join(line(row, "td") for row in rows)

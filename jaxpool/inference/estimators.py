@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference import score_methods
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem
@@ -29,8 +31,8 @@ ESTIMATORS = ("mle", "firth", "gart", "mir", "moments")
 class PointEstimate(Displayed):
     """Estimates by name in `params`, and a `Status` code. With no answer the estimate is NaN."""
 
-    params: dict[str, Values]
-    status: Values
+    params: dict[str, Float[AnyArray, "..."]]
+    status: Int[AnyArray, "*batch"]
     method: str = static()
 
     def _report(self) -> Report:
@@ -73,7 +75,7 @@ def point_estimate(model: Model, data: Data, *, method: str = "mle") -> PointEst
 
 
 @in_float64
-def bias(model: Model, params: Params, data: Data) -> Values:
+def bias(model: Model, params: Params, data: Data) -> Float[AnyArray, "*batch"]:
     """The first-order bias of the maximum-likelihood prevalence, for `Independent` and this design.
 
     For a perfect assay it is sum[n k² (k - 1) q^(k-3) / (1 - q^k)] / (2 I²), with I the information.
@@ -83,11 +85,11 @@ def bias(model: Model, params: Params, data: Data) -> Values:
     return map_datasets(_bias, OutcomeBinder(model), model._check(data), model._parameters.pack(params))
 
 
-def _bias(outcomes: OutcomeProblem, vector: Values) -> Values:
+def _bias(outcomes: OutcomeProblem, vector: Float[Array, "1"]) -> Float[Array, ""]:
     return ScoreProblem(outcomes.problem, outcomes).moments(outcomes.problem.inside(vector)[0]).bias
 
 
-def _corrected(bound: ScoreProblem, *, method: str) -> tuple[Values, Values]:
+def _corrected(bound: ScoreProblem, *, method: str) -> tuple[Float[Array, "1"], Int[AnyArray, ""]]:
     found = find_maximum(bound.problem)
     if method == "firth":
         estimate, converged = score_methods.firth(bound, found)
@@ -98,11 +100,13 @@ def _corrected(bound: ScoreProblem, *, method: str) -> tuple[Values, Values]:
     return estimate[None], unless_undefined(unless_failed(status, converged), jnp.isnan(estimate))
 
 
-def _place(estimate: Values) -> Values:
+def _place(estimate: AnyArray) -> AnyArray:
     return namespace(estimate).where((estimate == 0) | (estimate == 1), Status.BOUNDARY, Status.CONVERGED)
 
 
-def _infection_rate(model: Model, data: Data, instead: str) -> tuple[Values, Values, Values]:
+def _infection_rate(
+    model: Model, data: Data, instead: str
+) -> tuple[Float[AnyArray, "*batch 1"], Float[AnyArray, "..."], Int[AnyArray, "*batch"]]:
     require_independent("mir", model, instead)
     pools = require_pools("mir", data, instead)
     if not model.assay._perfect:

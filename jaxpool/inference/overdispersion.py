@@ -1,18 +1,22 @@
 """Summaries of clustering that need no likelihood: moments, effective sizes and dispersion."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching import map_datasets
+from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk
 from jaxpool.core.precision import in_float64
 from jaxpool.core.roots import find_root
-from jaxpool.core.trees import Values, is_traced, namespace, pytree, round_up
+from jaxpool.core.trees import is_traced, namespace, pytree, round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.fitting import fit_vectors
 from jaxpool.inference.request import require_one_kind, require_pools
@@ -20,7 +24,6 @@ from jaxpool.inference.status import Status
 from jaxpool.models.base import Model
 from jaxpool.models.clustered import approximate
 from jaxpool.models.clustered.model import Clustered
-from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools
@@ -30,12 +33,12 @@ from jaxpool.protocols.pools.tally import PoolSampler, PoolTally
 class PoolMoments(NamedTuple):
     """The `probability` that a pool holds a positive, and the `correlation` of two pools in one cluster."""
 
-    probability: Values
-    correlation: Values
+    probability: Float[AnyArray, "*batch"]
+    correlation: Float[AnyArray, "*batch"]
 
 
 @in_float64
-def pool_moments(prevalence: Any, correlation: Any, *, size: Any) -> PoolMoments:
+def pool_moments(prevalence: ArrayLike, correlation: ArrayLike, *, size: ArrayLike) -> PoolMoments:
     """What the beta model implies for pools (Montesinos-López et al., 2014, Eq. 1 and 2).
 
     >>> print(np.round(pool_moments(0.5, 1 / 3, size=2), 4))
@@ -55,10 +58,8 @@ def pool_moments(prevalence: Any, correlation: Any, *, size: Any) -> PoolMoments
 
 
 @jax.jit(static_argnums=3)
-def _pool_moments(
-    prevalence: Values, correlation: Values, size: Values, largest: int
-) -> tuple[Values, Values]:
-    def one(row: tuple[Values, Values, Values]) -> tuple[Values, Values]:
+def _pool_moments(prevalence: Array, correlation: Array, size: Array, largest: int) -> tuple[Array, Array]:
+    def one(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         p, d, k = row
         log_clean, pair = approximate.pool_moments(jnp.clip(p, 1e-200, 1 - 1e-16), d, k[None], largest)
         return jnp.where((p == 0) | (p == 1), p, -jnp.expm1(log_clean[0])), pair[0]
@@ -67,7 +68,9 @@ def _pool_moments(
 
 
 @in_float64
-def effective_pool_size(correlation: Any, *, size: Any, method: str = "design-effect") -> Values:
+def effective_pool_size(
+    correlation: ArrayLike, *, size: ArrayLike, method: str = "design-effect"
+) -> Float[AnyArray, "*batch"]:
     """The size k' at which 1 - (1 - p)^k' approximates a clustered pool's chance of holding a positive.
 
     Both methods are from Turechek and Madden (2003). "design-effect" is k / (1 + d (k - 1)). "empirical" is
@@ -87,7 +90,7 @@ def effective_pool_size(correlation: Any, *, size: Any, method: str = "design-ef
 
 
 @in_float64
-def dispersion(pools: Pools, *, assay: Assay | None = None) -> Values:
+def dispersion(pools: Pools, *, assay: Assay | None = None) -> Float[AnyArray, "*batch"]:
     """Pearson's chi-square over (rows - 1), at the independent model's estimate (Liu et al., 2011).
 
     Near 1 the rows agree with one prevalence. It depends on how pools are grouped into rows, and says little
@@ -101,7 +104,7 @@ def dispersion(pools: Pools, *, assay: Assay | None = None) -> Values:
 @pytree
 class _Rows:
     design: PoolSampler
-    positive: Values
+    positive: Real[AnyArray, "row"]
 
 
 @pytree
@@ -112,7 +115,7 @@ class _RowBinder:
         return _Rows(pools._sampler(self.assay), pools.positive)
 
 
-def _pearson(rows: _Rows, vector: Values) -> Values:
+def _pearson(rows: _Rows, vector: Float[Array, "1"]) -> Float[Array, ""]:
     positive, negative = (jnp.exp(x[0]) for x in rows.design.response.log_probabilities(Risk.at(vector)))
     count = rows.design.count
     variance = count * positive * negative
@@ -122,7 +125,9 @@ def _pearson(rows: _Rows, vector: Values) -> Values:
     return jnp.where(freedom > 0, total / freedom, np.nan)
 
 
-def moment_estimate(model: Model, data: Data) -> tuple[Values, Values]:
+def moment_estimate(
+    model: Model, data: Data
+) -> tuple[Float[AnyArray, "*batch parameter"], Int[AnyArray, "*batch"]]:
     if not isinstance(model, Clustered | approximate.ClusteredApprox):
         raise InputError(f"'moments' is defined for Clustered and ClusteredApprox. For {model!r} use 'mle'.")
     pools = require_pools("moments", data, "mle")
@@ -132,9 +137,18 @@ def moment_estimate(model: Model, data: Data) -> tuple[Values, Values]:
     return map_datasets(_moments, model._bind, pools, largest=round_up(pools.size.max(), 8))
 
 
-def _moments(problem: ClusteredProblem, *, largest: int) -> tuple[Values, Values]:
+class _ClusteredPools(Protocol):
+    """What a clustered model makes of `Pools`."""
+
+    tally: PoolTally
+
+    def box(self) -> Box: ...
+
+    def limits(self) -> tuple[Float[Array, "2"], Float[Array, "2"]]: ...
+
+
+def _moments(problem: _ClusteredPools, *, largest: int) -> tuple[Array, Array]:
     tally = problem.tally
-    assert isinstance(tally, PoolTally)
     positive, count, response = tally.positive.sum(1), tally.count.sum(1), tally.response
     size = jnp.where(tally.count > 0, tally.size, 1).max(keepdims=True)[0]
     pools, pairs = tally.weight @ count, tally.weight @ (count * (count - 1))
@@ -145,10 +159,10 @@ def _moments(problem: ClusteredProblem, *, largest: int) -> tuple[Values, Values
     target = jnp.where(mixed & (pairs > 0), (twice - once**2) / (gap**2 * chance * (1 - chance)), 0)
     box, (least, most) = problem.box(), problem.limits()
 
-    def at(x: Values, y: Values) -> tuple[Values, Values]:
+    def at(x: Array, y: Array) -> tuple[Array, Array]:
         return approximate.pool_moments(*box.decode(jnp.stack([x, y])), size, largest)  # type: ignore[call-arg]
 
-    def prevalence_for(y: Values) -> Values:
+    def prevalence_for(y: Array) -> Array:
         log_rate = jnp.log(-jnp.log1p(-jnp.where(mixed, chance, 0.5)))
         return find_root(lambda x: jnp.log(-at(x, y)[0][0]) - log_rate, least[0], most[0], -3.0).x
 

@@ -197,7 +197,7 @@ def _answer(
             smooth, near = _differentiable(problem, frozen, question, start, jax.lax.stop_gradient(summit))
             vector, height = with_value(smooth, vector), with_value(near, height)
         # Where another parameter is on a bound that leaves this one without effect, every value fits.
-        middle = box.decode(sum(frozen.limits()) / 2)
+        middle = box.decode(jnp.add(*frozen.limits()) / 2)
         idle = (sign != 0) & problem.degenerate(jnp.where(fixed, middle, box.snap(mode)))
         vector = jnp.where(fixed & idle, jnp.where(sign > 0, bounds[1], bounds[0]), vector)
         vector = jnp.where(fixed & (sign == 0), value, vector)

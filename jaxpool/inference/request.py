@@ -2,12 +2,14 @@
 
 import dataclasses
 import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.core import checks
-from jaxpool.core.trees import Values, is_traced
+from jaxpool.core.arrays import AnyArray, HostArray, Seed
+from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model
 from jaxpool.models.independent import Independent
@@ -29,18 +31,18 @@ class Request:
     index: int
     side: str
     tail: float  # the error rate allowed on each side
-    z: Values  # its normal quantile, with one trailing axis
-    key: Any = None
+    z: Float[AnyArray, "... 1"]  # its normal quantile, with one trailing axis
+    key: Seed | None = None
     replicates: int = 0
 
 
 class Answer(NamedTuple):
-    vector: Values  # the point estimate
-    limits: Values
-    status: Values
+    vector: Float[AnyArray, "*batch parameter"]  # the point estimate
+    limits: Float[AnyArray, "*batch 2"]
+    status: Int[AnyArray, "*batch"]
 
 
-def tail_probability(level: Any, side: str) -> float:
+def tail_probability(level: float, side: str) -> float:
     if is_traced(level):
         raise InputError("level must be a plain number, not a traced one.")
     level = checks.number("level", level)
@@ -51,7 +53,7 @@ def tail_probability(level: Any, side: str) -> float:
     return 1 - level
 
 
-def normal_quantile(tail: float) -> Values:
+def normal_quantile(tail: float) -> Float[HostArray, "1"]:
     return np.array([-statistics.NormalDist().inv_cdf(tail)])
 
 
@@ -63,7 +65,7 @@ def require_independent(method: str, model: Model, instead: str) -> Independent:
     return model
 
 
-def require_pools(method: str, data: Any, instead: str) -> Pools:
+def require_pools(method: str, data: object, instead: str) -> Pools:
     if not isinstance(data, Pools):
         raise InputError(f"{method!r} is defined for Pools only. For {type(data).__name__} use {instead!r}.")
     return data

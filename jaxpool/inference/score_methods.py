@@ -6,10 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxpool.core.arrays import Array
 from jaxpool.core.batching import map_datasets
 from jaxpool.core.roots import find_root, value_and_slope
-from jaxpool.core.trees import Values, pytree
+from jaxpool.core.trees import pytree
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem
 from jaxpool.inference.maximum import Maximum, find_maximum
 from jaxpool.inference.request import Answer, Request, require_independent
@@ -21,13 +23,13 @@ _GRID = 160
 
 
 class Moments(NamedTuple):
-    score: Values
-    information: Values
-    third: Values  # the score's third cumulant
-    bias_term: Values  # the information times the first-order bias
+    score: Float[Array, ""]
+    information: Float[Array, ""]
+    third: Float[Array, ""]  # the score's third cumulant
+    bias_term: Float[Array, ""]  # the information times the first-order bias
 
     @property
-    def bias(self) -> Values:
+    def bias(self) -> Float[Array, ""]:
         return self.bias_term / self.information
 
 
@@ -38,21 +40,21 @@ class ScoreProblem:
     problem: Problem
     outcomes: OutcomeProblem
 
-    def moments(self, prevalence: Values) -> Moments:
+    def moments(self, prevalence: Array) -> Moments:
         every = self.outcomes.problem
 
-        def logs_and_scores(p: Values) -> tuple[Values, Values]:
+        def logs_and_scores(p: Array) -> tuple[Array, Array]:
             return value_and_slope(lambda p: every.unit_log_probabilities(p[None]), p)
 
         (logs, scores), (_, bends) = value_and_slope(logs_and_scores, prevalence)
-        weighted = every.tally.weight * jnp.exp(logs + self.outcomes.log_ways) * scores
+        weighted = jnp.multiply(every.tally.weight, jnp.exp(logs + self.outcomes.log_ways)) * scores
         information, third = (weighted * scores).sum(), (weighted * scores**2).sum()
         score = value_and_slope(lambda p: self.problem.log_likelihood(p[None]), prevalence)[1]
         return Moments(score, information, third, -(weighted * (scores**2 + bends)).sum() / (2 * information))
 
     def first_crossing(
-        self, excess: Callable[[Moments], Values], start: Values, sign: Values
-    ) -> tuple[Values, ...]:
+        self, excess: Callable[[Moments], Array], start: Array, sign: Array
+    ) -> tuple[Array, ...]:
         """Going from `start` in the direction `sign`, the first prevalence where `excess` rises through 0.
 
         With none, the bound, or NaN if `excess` is positive all the way. A grid is walked because these
@@ -60,7 +62,7 @@ class ScoreProblem:
         """
         box = self.problem.box()
 
-        def function(x: Values) -> Values:
+        def function(x: Array) -> Array:
             prevalence = box.decode(x[None])[0]
             at = self.moments(prevalence)
             # Where every pool is sure to hold a positive, the moments are lost in rounding.
@@ -95,15 +97,17 @@ def score_interval(request: Request) -> Answer:
     return map_datasets(_score_interval, ScoreBinder(model), request.data, request.z, corrections)
 
 
-def _score_interval(bound: ScoreProblem, quantile: Values, corrections: Values) -> Answer:
+def _score_interval(
+    bound: ScoreProblem, quantile: Float[Array, "1"], corrections: Float[Array, "2"]
+) -> Answer:
     z = quantile[0]
     found = find_maximum(bound.problem, drop=z**2 / 2)
 
-    def statistic(at: Moments) -> Values:
+    def statistic(at: Moments) -> Array:
         skew = jnp.where(corrections[0], at.third / at.information**1.5 * (z**2 - 1) / 6, 0)
         return at.score / jnp.sqrt(at.information) - skew - jnp.where(corrections[1], at.bias, 0)
 
-    def limit(sign: Values) -> tuple[Values, ...]:
+    def limit(sign: Array) -> tuple[Array, ...]:
         return bound.first_crossing(
             lambda at: -sign * statistic(at) - z, found.modes.outermost(0, sign, z**2 / 2)[0], sign
         )
@@ -112,7 +116,7 @@ def _score_interval(bound: ScoreProblem, quantile: Values, corrections: Values) 
     return Answer(found.vector, limits, unless_failed(found.status, converged.all()))
 
 
-def firth(bound: ScoreProblem, found: Maximum) -> tuple[Values, ...]:
+def firth(bound: ScoreProblem, found: Maximum) -> tuple[Array, ...]:
     """The root of the bias-reducing score that lies next to the maximum."""
     start = found.best.point.x
     at = bound.moments(bound.problem.box().decode(start)[0])
@@ -120,7 +124,7 @@ def firth(bound: ScoreProblem, found: Maximum) -> tuple[Values, ...]:
     return bound.first_crossing(lambda at: sign * (at.bias_term - at.score), start[0], sign)
 
 
-def gart(bound: ScoreProblem, found: Maximum) -> Values:
+def gart(bound: ScoreProblem, found: Maximum) -> Float[Array, ""]:
     problem, estimate = bound.problem, found.vector[0]
     bias = bound.moments(problem.box().decode(found.best.point.x)[0]).bias
     corrected = jnp.where((estimate == 0) | (abs(bias) < 1e-14), estimate, estimate - bias)

@@ -3,8 +3,10 @@
 import enum
 
 import numpy as np
+from jaxtyping import Bool, Int
 
-from jaxpool.core.trees import Values, namespace
+from jaxpool.core.arrays import AnyArray
+from jaxpool.core.trees import namespace
 
 
 class Status(enum.IntEnum):
@@ -48,13 +50,15 @@ _ADVICE = {
 }
 
 
-def unless_undefined(status: Values, undefined: Values) -> Values:
+def unless_undefined(status: Int[AnyArray, "..."], undefined: Bool[AnyArray, "..."]) -> Int[AnyArray, "..."]:
     """Mark sound fits whose method then gave no answer."""
     xp = namespace(status, undefined)
     return xp.where(undefined & (status <= Status.BOUNDARY), Status.UNDEFINED, status).astype(np.int32)[()]
 
 
-def unless_failed(status: Values, converged: Values) -> Values:
+def unless_failed(
+    status: Int[AnyArray, "..."], converged: Bool[AnyArray, "..."] | np.bool_
+) -> Int[AnyArray, "..."]:
     """Mark sound fits after which a further search failed."""
     xp = namespace(status, converged)
     return xp.where(~converged & (status <= Status.BOUNDARY), Status.NOT_CONVERGED, status).astype(np.int32)[

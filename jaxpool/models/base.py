@@ -3,13 +3,13 @@
 import abc
 import copy
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
 from jaxpool.core import newton
@@ -19,7 +19,6 @@ from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk, restore_infinity, with_value
 from jaxpool.core.precision import in_float64
 from jaxpool.core.scan import Starts
-from jaxpool.core.trees import Values
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameters, Params
 from jaxpool.protocols.base import Data, Tally, check_data
@@ -31,7 +30,7 @@ class Problem(abc.ABC):
     """A model bound to data: all that a solver needs. Methods see one dataset."""
 
     @abc.abstractmethod
-    def log_likelihood(self, vector: Values) -> Values:
+    def log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         """Valid within the box's insets."""
 
     @abc.abstractmethod
@@ -50,23 +49,23 @@ class Problem(abc.ABC):
         """Do the work that no parameter affects, so that it stays out of loops."""
         return self
 
-    def limits(self) -> tuple[Values, Values]:
+    def limits(self) -> tuple[Float[Array, "parameter"], Float[Array, "parameter"]]:
         return self.box().limits()
 
-    def expansion(self) -> Callable[[Values], newton.Point]:
+    def expansion(self) -> Callable[[Array], newton.Point]:
         """The log-likelihood and two derivatives in the box's coordinates."""
         box = self.box()
         return lambda x: newton.expand(lambda x: self.log_likelihood(box.decode(x)), x)
 
-    def closed_log_likelihood(self, vector: Values) -> Values:
+    def closed_log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         """Valid on the bounds too."""
         return self.log_likelihood(vector)
 
-    def restarts(self, vector: Values, fixed: Values) -> Starts | None:
+    def restarts(self, vector: Float[Array, "parameter"], fixed: Int[Array, ""]) -> Starts | None:
         """Other starts when one parameter is fixed as in `vector`, if the rest can have several maxima."""
         return None
 
-    def exact_value(self, vector: Values, near: Values) -> Values:
+    def exact_value(self, vector: Float[Array, "parameter"], near: Float[Array, ""]) -> Float[Array, ""]:
         """The log-likelihood at `vector`, given a solver's, which stays an inset away from the bounds."""
         box, exact = self.box(), self.closed_log_likelihood(vector)
         return jnp.where((box.clip(vector) != vector).any() & ~jnp.isnan(exact), exact, near)
@@ -89,18 +88,18 @@ class Problem(abc.ABC):
     ) -> Float[Array, "parameter parameter"]:
         return covariance
 
-    def empty(self) -> Values:
+    def empty(self) -> Bool[AnyArray, ""]:
         return jnp.asarray(False)
 
-    def identified(self) -> Values:
+    def identified(self) -> Bool[AnyArray, ""]:
         """False if the design itself leaves a ridge in the likelihood."""
         return jnp.asarray(True)
 
-    def degenerate(self, vector: Values) -> Values:
+    def degenerate(self, vector: Float[Array, "parameter"]) -> Bool[Array, ""]:
         """Whether a parameter is on a bound where the others no longer matter."""
         return jnp.asarray(False)
 
-    def canonical(self, vector: Values) -> Values:
+    def canonical(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
         """The usual choice among parameter values that give the same distribution."""
         return vector
 
@@ -111,33 +110,33 @@ class TallyProblem(Problem):
     tally: Tally
 
     @abc.abstractmethod
-    def unit_log_probabilities(self, vector: Values) -> Values: ...
+    def unit_log_probabilities(self, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]: ...
 
-    def log_likelihood(self, vector: Values) -> Values:
+    def log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         return (self.unit_log_probabilities(vector) * self.tally.weight).sum() + self.tally.constant
 
-    def all_or_nothing(self, vector: Values) -> Values:
+    def all_or_nothing(self, vector: Float[Array, "parameter"]) -> Bool[Array, ""]:
         """Whether each unit's individuals are all positive or all negative."""
         return self.degenerate(vector)
 
-    def inside(self, vector: Values) -> Values:
+    def inside(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter"]:
         """Moved off the bounds where a logarithm is infinite, far enough for second derivatives."""
         return jnp.where(vector == 1, 1 - 1e-12, vector).at[0].add(jnp.where(vector[0] == 0, 1e-12, 0))
 
-    def all_or_nothing_value(self, prevalence: Values) -> Values:
+    def all_or_nothing_value(self, prevalence: Float[Array, ""]) -> Float[Array, ""]:
         ends, share = self.tally.log_probabilities(Risk.at(np.array([0.0, 1.0]))), Risk.at(prevalence)
         units = jnp.logaddexp(share.log_negative + ends[0], share.log_positive + ends[1])
         return restore_infinity((units * self.tally.weight).sum() + self.tally.constant)
 
-    def closed_log_likelihood(self, vector: Values) -> Values:
+    def closed_log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         smooth = self.log_likelihood(with_value(vector, self.inside(vector)))
         exact = self.all_or_nothing_value(jax.lax.stop_gradient(vector[0]))
         return with_value(smooth, jnp.where(self.all_or_nothing(vector), exact, restore_infinity(smooth)))
 
-    def empty(self) -> Values:
+    def empty(self) -> Bool[Array, ""]:
         return self.tally.total_individuals() == 0
 
-    def degenerate(self, vector: Values) -> Values:
+    def degenerate(self, vector: Float[Array, "parameter"]) -> Bool[Array, ""]:
         return (vector[0] == 0) | (vector[0] == 1)
 
 
@@ -154,7 +153,7 @@ class Model(abc.ABC):
         return self._parameters.labels
 
     @in_float64
-    def log_likelihood(self, params: Params, data: Data) -> Values:
+    def log_likelihood(self, params: Params, data: Data) -> Float[AnyArray, "*batch"]:
         """The log-probability of the results, binomial coefficients included.
 
         The axes of the values in `params` broadcast against the batch of datasets.
@@ -179,7 +178,9 @@ class Model(abc.ABC):
         """The same model, in parameters that can each take any value within its bounds, as a prior needs."""
         return self
 
-    def _expected_information(self, vector: Values, data: Data) -> Values | None:
+    def _expected_information(
+        self, vector: Float[AnyArray, "... parameter"], data: Data
+    ) -> Float[AnyArray, "... parameter parameter"] | None:
         """The exact expected information, if the model has a way of its own to these data's."""
         return None
 
@@ -207,9 +208,9 @@ class TallyModel(Model):
         return (self.assay,), None
 
     @classmethod
-    def _unflatten(cls, fixed: Hashable, leaves: Iterable[Any]) -> Self:
+    def _unflatten(cls, fixed: Hashable, leaves: Iterable[object]) -> Self:
         model = object.__new__(cls)
-        (model.assay,) = leaves
+        (vars(model)["assay"],) = leaves  # JAX can put any object in its place
         return model
 
     def _settings(self) -> dict[str, ArrayLike]:
@@ -230,11 +231,11 @@ class TallyModel(Model):
 
 class Sampler(abc.ABC):
     @abc.abstractmethod
-    def draw(self, key: Values, vector: Values) -> Values:
+    def draw(self, key: Array, vector: Float[Array, "parameter"]) -> Int[Array, "result"]:
         """New results for one dataset."""
 
 
-def _log_likelihood(problem: Problem, vector: Values) -> Values:
+def _log_likelihood(problem: Problem, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
     return problem.closed_log_likelihood(vector)
 
 

@@ -2,12 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpool.core import scan
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk
 from jaxpool.core.scan import Starts
-from jaxpool.core.trees import Values, pytree
+from jaxpool.core.trees import pytree
 from jaxpool.models.base import TallyModel, TallyProblem
 from jaxpool.models.latent import LatentSampler
 from jaxpool.models.parameters import Parameter, Parameters
@@ -38,7 +40,7 @@ class Independent(TallyModel):
         return LatentSampler(data._sampler(self.assay), _constant, data._clusters)
 
 
-def _constant(key: Values, vector: Values, clusters: int) -> Values:
+def _constant(key: Array, vector: Float[Array, "1"], clusters: int) -> Float[Array, "cluster"]:
     return jnp.full(clusters, vector[0])
 
 
@@ -50,7 +52,7 @@ class IndependentProblem(TallyProblem):
     def cost(self) -> int:
         return self.tally.cost * (1 if self.tally.unimodal else 8)
 
-    def unit_log_probabilities(self, vector: Values) -> Values:
+    def unit_log_probabilities(self, vector: Float[Array, "1"]) -> Float[Array, "unit"]:
         return self.tally.log_probabilities(Risk.at(vector))[0]
 
     def box(self) -> Box:
@@ -62,19 +64,19 @@ class IndependentProblem(TallyProblem):
         box = self.box()
         least, most = box.limits()
 
-        def at(position: Values) -> Values:
+        def at(position: AnyArray) -> Array:
             return least + (most - least) * position / (_SCAN_POINTS - 1)
 
         values = self.tally.log_likelihood(box.decode(at(np.arange(_SCAN_POINTS))))
 
-        def point(number: Values) -> Values:
+        def point(number: Array) -> Array:
             at_end = (number == 0) | (number == _SCAN_POINTS - 1)
             return box.snap(at(jnp.where(at_end, number, scan.refine(values, number)[0])))
 
         return Starts(scan.promises(values), point, _MODES)
 
 
-def prevalence_box(individuals: Values) -> Box:
+def prevalence_box(individuals: Float[Array, ""]) -> Box:
     """Below a tenth of a positive in the whole sample, the likelihood is near linear in the prevalence."""
     below = jnp.reshape(0.1 / (individuals + 1), 1)
     return Box(below, np.array([0.02]), 1e-8 * below, np.array([1e-10]), (0.0,), (1.0,))

@@ -1,20 +1,22 @@
 """Simulation in two steps: a prevalence for each cluster, then the protocol's results."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from jaxtyping import Float, Int
 
-from jaxpool.core.trees import Values, pytree, static
+from jaxpool.core.arrays import Array
+from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Sampler
+from jaxpool.protocols.base import ResultSampler
 
 
 @pytree
 class LatentSampler(Sampler):
-    protocol: Any
-    prevalences: Callable[[Values, Values, int], Values] = static()
+    protocol: ResultSampler
+    prevalences: Callable[[Array, Array, int], Array] = static()
     clusters: int = static()
 
-    def draw(self, key: Values, vector: Values) -> Values:
+    def draw(self, key: Array, vector: Float[Array, "parameter"]) -> Int[Array, "result"]:
         first, second = jax.random.split(key)
         return self.protocol.draw(second, self.prevalences(first, vector, self.clusters))

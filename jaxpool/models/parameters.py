@@ -4,16 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxpool.core import checks
-from jaxpool.core.arrays import HostArray
-from jaxpool.core.trees import Values, namespace
+from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.trees import namespace
 from jaxpool.errors import InputError
 
-Params = Mapping[str, Any]
+Params = Mapping[str, ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Parameters:
     def index(self, label: str) -> int:
         return self.labels.index(checks.choice("parameter", label, self.labels))
 
-    def pack(self, params: Params) -> Values:
+    def pack(self, params: Params) -> Float[AnyArray, "*batch parameter"]:
         """Check the values and lay them along a last axis. Leading axes are a batch."""
         if not isinstance(params, Mapping) or set(params) != set(self.names):
             given = f"has {list(params)}" if isinstance(params, Mapping) else f"is {params!r}"
@@ -66,13 +67,13 @@ class Parameters:
         xp = namespace(parts)
         return xp.concatenate([xp.broadcast_to(x, shape + x.shape[-1:]) for x in parts.values()], axis=-1)
 
-    def join(self, params: Params) -> Values:
+    def join(self, params: Params) -> Float[AnyArray, "*batch parameter"]:
         """The inverse of `unpack`, with no checks, so that it takes the NaN of a failed fit."""
         first, xp = self.items[0], namespace(params)
         batch = np.shape(params[first.name])[: np.ndim(params[first.name]) - len(first.shape)]
         return xp.concatenate([xp.reshape(params[name], (*batch, -1)) for name in self.names], axis=-1)
 
-    def unpack(self, vector: Values) -> dict[str, Values]:
+    def unpack(self, vector: Float[AnyArray, "*batch parameter"]) -> dict[str, Float[AnyArray, "..."]]:
         params, start = {}, 0
         for item in self.items:
             stop = start + math.prod(item.shape)
@@ -84,14 +85,14 @@ class Parameters:
         """With whatever else is reported beside them."""
         return params
 
-    def degenerate(self, vector: Values) -> Values:
+    def degenerate(self, vector: Float[AnyArray, "*batch parameter"]) -> Bool[AnyArray, "*batch"]:
         """Whether the prevalence is 0 or 1, where the other parameters no longer matter."""
         if "prevalence" not in self.labels:
             return np.zeros(vector.shape[:-1], bool)
         prevalence = vector[..., self.index("prevalence")]
         return (prevalence == 0) | (prevalence == 1)
 
-    def usable(self, vector: Values) -> Values:
+    def usable(self, vector: Float[AnyArray, "*batch parameter"]) -> Float[AnyArray, "*batch parameter"]:
         """With a valid value for the NaN of each failed fit, so that a batch can go on."""
         stand_in = np.broadcast_to(np.clip(0.5, self.lower, self.upper), vector.shape)
         xp = namespace(vector)

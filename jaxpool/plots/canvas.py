@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
 
-from jaxpool.core.arrays import HostArray
+from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, check_data
 
@@ -76,7 +76,7 @@ def one_dataset(name: str, data: Data) -> None:
         raise InputError(f"plots.{name} draws one dataset, but this is a batch of {data.batch_shape}.")
 
 
-def one_axis(name: str, values: Float[HostArray, "..."]) -> Float[HostArray, "value"]:
+def one_axis(name: str, values: Float[AnyArray, "..."]) -> Float[HostArray, "value"]:
     if values.ndim > 1 or not values.size:
         raise InputError(f"{name} must be a number or a list of numbers, but has shape {values.shape}.")
-    return np.unique(values)
+    return np.unique(np.asarray(values))

@@ -1,21 +1,43 @@
 """What every protocol gives to the models."""
 
 import abc
+import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from types import EllipsisType
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real, Shaped
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk
-from jaxpool.core.trees import Values, is_traced
+from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.protocols.chances import Chances
+
+_Position: TypeAlias = int | np.integer | Sequence[int] | AnyArray | slice | EllipsisType | None
+Index: TypeAlias = _Position | tuple[_Position, ...]
+
+
+class ResultSampler(Protocol):
+    """A dataclass, whose field `cluster` says which prevalence each part of the design takes."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
+
+    def draw(self, key: Array, prevalence: Float[Array, "cluster"]) -> Int[Array, "result"]:
+        """New results for one dataset."""
+
+
+@runtime_checkable
+class CountSampler(Protocol):
+    """The sampler of data that have `_trials`."""
+
+    def chances(self, prevalence: Float[Array, "cluster"]) -> Float[Array, "result"]: ...
 
 
 class Tally(abc.ABC):
@@ -24,19 +46,19 @@ class Tally(abc.ABC):
     Methods see one dataset. Properties that give Python numbers also work on a batch.
     """
 
-    weight: Values  # how many units gave each result
-    constant: Values  # the log of the combinatorial factors that `log_probabilities` leaves out
+    weight: Float[AnyArray, "unit"]  # how many units gave each result
+    constant: Float[AnyArray, ""]  # the log of the combinatorial factors that `log_probabilities` leaves out
 
     @abc.abstractmethod
-    def log_probabilities(self, risk: Risk) -> Values:
+    def log_probabilities(self, risk: Risk) -> Float[Array, "node unit"]:
         """Of each unit's results, with axes (prevalence, unit)."""
 
     @abc.abstractmethod
-    def individuals(self) -> Values:
+    def individuals(self) -> Float[Array, "unit"]:
         """In each unit."""
 
     @abc.abstractmethod
-    def replicated(self) -> Values:
+    def replicated(self) -> Bool[Array, ""]:
         """Whether the design can tell the correlation from the prevalence."""
 
     @property
@@ -49,7 +71,7 @@ class Tally(abc.ABC):
         """Whether the likelihood of a common prevalence is known to have one maximum, near `guess`."""
         return False
 
-    def guess(self) -> Values:
+    def guess(self) -> Float[Array, "..."]:
         raise NotImplementedError
 
     def chances(self, risk: Risk) -> Chances:
@@ -64,7 +86,7 @@ class Tally(abc.ABC):
         """With another "sensitivity" or "specificity" for every test, if the data are `_adjustable`."""
         raise NotImplementedError
 
-    def log_likelihood(self, prevalence: Values) -> Values:
+    def log_likelihood(self, prevalence: Float[AnyArray, "..."]) -> Float[Array, "node"]:
         """At each of several prevalences that all units share."""
         return (self.log_probabilities(Risk.at(prevalence)) * self.weight[None, :]).sum(1) + self.constant
 
@@ -77,10 +99,10 @@ class Tally(abc.ABC):
         """Whether the units are a list of outcomes that the datasets of a batch share."""
         return False
 
-    def total_individuals(self) -> Values:
-        return self.weight @ self.individuals()
+    def total_individuals(self) -> Float[Array, ""]:
+        return jnp.matmul(self.weight, self.individuals())
 
-    def largest_unit(self) -> Values:
+    def largest_unit(self) -> Float[Array, ""]:
         return jnp.max(self.individuals())
 
 
@@ -88,11 +110,7 @@ class Outcomes(NamedTuple):
     """Every result that each kind of unit can give. The tally's weights count the units of each kind."""
 
     tally: Tally
-    log_ways: Values
-
-    @property
-    def cost(self) -> int:
-        return self.tally.cost
+    log_ways: Float[AnyArray, "... unit"]
 
 
 class Data(abc.ABC):
@@ -131,7 +149,7 @@ class Data(abc.ABC):
         return self._capacity
 
     @abc.abstractmethod
-    def _take(self, index: Values) -> Self:
+    def _take(self, index: Int[AnyArray, "..."]) -> Self:
         """The datasets at these positions of the flattened batch, which take the shape of `index`."""
 
     @abc.abstractmethod
@@ -143,11 +161,11 @@ class Data(abc.ABC):
         """The possible results of a flat batch, or None if they are too many to list."""
 
     @abc.abstractmethod
-    def _sampler(self, assay: Assay) -> Any:
-        """For a flat batch, a pytree whose `draw(key, prevalence of each cluster)` gives new results."""
+    def _sampler(self, assay: Assay) -> ResultSampler:
+        """For a flat batch, a pytree that draws new results."""
 
     @abc.abstractmethod
-    def _with_results(self, results: Any) -> Self:
+    def _with_results(self, results: Int[AnyArray, "*batch result"]) -> Self:
         """The same design with what the sampler drew, which may have more leading axes."""
 
     @abc.abstractmethod
@@ -155,7 +173,7 @@ class Data(abc.ABC):
         """Refuse an assay that does not fit, or results that it could not give."""
 
     @abc.abstractmethod
-    def _empty(self) -> Values:
+    def _empty(self) -> Bool[AnyArray, ""]:
         """Whether one dataset holds no test."""
 
     def _refuse(self, what: str) -> InputError:
@@ -203,7 +221,7 @@ class Data(abc.ABC):
         """A flat batch in which every leaf has a leading axis."""
         return self
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         """Datasets of a batch."""
         if not self.batch_shape:
             raise IndexError("This is one dataset, not a batch.")
@@ -211,14 +229,16 @@ class Data(abc.ABC):
         return self._take(jnp.asarray(positions)[index] if is_traced(index) else np.asarray(positions[index]))
 
 
-def check_data(data: Any) -> Data:
+def check_data(data: object) -> Data:
     if isinstance(data, Data):
         return data
     hint = " Pools.stack makes one batch of several datasets." if isinstance(data, list | tuple) else ""
     raise InputError(f"The data must be Pools, Arrays or Retests, but are a {type(data).__name__}.{hint}")
 
 
-def encode_labels(name: str, labels: Any) -> tuple[Values, Values]:
+def encode_labels(
+    name: str, labels: ArrayLike
+) -> tuple[Real[AnyArray, "..."], Shaped[HostArray, "label"] | None]:
     """A code for each label, and the distinct labels in sorted order."""
     if is_traced(labels):
         return jnp.asarray(labels), None
@@ -242,7 +262,7 @@ def encode_labels(name: str, labels: Any) -> tuple[Values, Values]:
     return codes.reshape(array.shape), unique
 
 
-def rank_within_rows(keys: Values) -> Values:
+def rank_within_rows(keys: Shaped[AnyArray, "*batch row"]) -> Int[AnyArray, "*batch row"]:
     """Number the distinct values of each row from 0, in sorted order."""
     xp = jnp if is_traced(keys) else np
     order = xp.argsort(keys, axis=-1, stable=True)

@@ -70,9 +70,9 @@ class BlockTally(Tally):
         if cluster is None:
             return cls(parts, None, size[None] * 1.0, sum_by(count, block, len(size)), *rest)
         individuals = namespace(block).asarray(size)[block] * count
-        size = sum_by(individuals, cluster[None], round_up(cluster.max() + 1, 4))
+        total = sum_by(individuals, cluster[None], round_up(cluster.max() + 1, 4))
         block, unit, count = (pad_to(x, round_up(len(cluster), 32)) for x in (block, cluster[None], count))
-        return cls(parts, (block, unit, count), size, (size > 0) * 1.0, *rest)
+        return cls(parts, (block, unit, count), total, (total > 0) * 1.0, *rest)
 
     @property
     def cost(self) -> int:

@@ -8,19 +8,20 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpool.bayes.density import Target
 from jaxpool.bayes.engines import grid_density as evaluation
 from jaxpool.bayes.engines.clustered_grid import can_tile
 from jaxpool.bayes.engines.grid import Axis, Grid, marginal
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import HostArray
 
 _ROUNDS = 40
 _POINTS = 2**18  # held on the host at a time
 _REACH = 40.0
 _TILED_BATCH, _TILED_COST = 16, 2**15  # from either of these the fast form repays its compilation
 
-Evaluate = Callable[[Values, tuple[Values, ...]], Values]
+Evaluate = Callable[[HostArray, tuple[HostArray, ...]], HostArray]
 
 
 class _Rule(NamedTuple):
@@ -36,13 +37,13 @@ _RULES = {
 
 
 @functools.cache
-def _waves(nodes: int) -> Values:
+def _waves(nodes: int) -> Float[HostArray, "node 3"]:
     """The shortest waves that a grid can hold. Their share of a density measures its error."""
     phase = np.pi * np.arange(nodes)
     return np.stack([np.cos(phase), np.cos(0.95 * phase), np.sin(0.95 * phase)], axis=1) / np.pi
 
 
-def _roughness(mass: Values) -> Values:
+def _roughness(mass: Float[HostArray, "dataset ..."]) -> Float[HostArray, "dataset"]:
     waves = _waves(mass.shape[1])
     if mass.ndim == 2:
         return abs(mass @ waves).max(1)
@@ -51,7 +52,12 @@ def _roughness(mass: Values) -> Values:
     return np.max([np.maximum(abs(x.sum(1)), abs(x).sum(1) ** 2).max(1) for x in lines], axis=0)
 
 
-def _next_window(axis: Axis, heights: Values, density: Values, depth: float) -> tuple[Values, Values]:
+def _next_window(
+    axis: Axis,
+    heights: Float[HostArray, "dataset node"],
+    density: Float[HostArray, "dataset node"],
+    depth: float,
+) -> tuple[Float[HostArray, "4 dataset"], Bool[HostArray, "dataset"]]:
     """The ends, centre and scale of the next axis, and whether this one was too short."""
     last = heights.shape[1] - 1
     rise = np.diff(heights, axis=1)
@@ -72,7 +78,12 @@ def _next_window(axis: Axis, heights: Values, density: Values, depth: float) -> 
     return np.stack([low, high, centre, 0.75 * (right - left)]), ends.max(0) > 2 - depth
 
 
-def _round(evaluate: Evaluate, rows: Values, window: Values, nodes: int) -> tuple[Grid, Values, Values]:
+def _round(
+    evaluate: Evaluate,
+    rows: Int[HostArray, "dataset"],
+    window: Float[HostArray, "axis 4 dataset"],
+    nodes: int,
+) -> tuple[Grid, Float[HostArray, "axis 4 dataset"], Bool[HostArray, "dataset"]]:
     """The grid on `window`, the next window, and whether it is more nodes that are needed."""
     rule = _RULES[len(window)]
     axes = tuple(Axis.spanning(*each, nodes) for each in window)  # type: ignore[call-arg]
@@ -96,7 +107,7 @@ def _round(evaluate: Evaluate, rows: Values, window: Values, nodes: int) -> tupl
     return Grid(rows, axes, mass, evidence, ~cut & (_roughness(mass) < rule.tolerance)), moved, settled
 
 
-def _search(evaluate: Evaluate, centre: Values, datasets: Values) -> Iterator[Grid]:
+def _search(evaluate: Evaluate, centre: HostArray, datasets: HostArray) -> Iterator[Grid]:
     sizes = _RULES[len(centre)].sizes
     start = centre[:, None] * np.array([[1, 1, 1, 0]]) + np.array([[-_REACH, _REACH, 0, 3]])
     windows = np.repeat(start[:, :, None], len(datasets), axis=2)
@@ -114,14 +125,14 @@ def _search(evaluate: Evaluate, centre: Values, datasets: Values) -> Iterator[Gr
                 yield grid.take(done)
 
 
-def _groups(nodes: Values, dimensions: int) -> Iterator[tuple[int, Values]]:
+def _groups(nodes: HostArray, dimensions: int) -> Iterator[tuple[int, HostArray]]:
     """Datasets whose grids have one size, a bounded number at a time."""
     for size in np.unique(nodes[nodes > 0]).tolist():
         alike, most = np.flatnonzero(nodes == size), max(1, _POINTS // size**dimensions)
         yield from ((size, alike[first : first + most]) for first in range(0, len(alike), most))
 
 
-def _confirmed(target: Target, total: int, grid: Grid) -> Values:
+def _confirmed(target: Target, total: int, grid: Grid) -> Bool[HostArray, "dataset"]:
     """Whether the general form agrees with each grid, at nodes spread through its mass."""
     number, flat = grid.mass.shape[1], grid.mass.reshape(len(grid.rows), -1)
     shares = (np.arange(evaluation.BLOCK) + 0.5) / evaluation.BLOCK
@@ -148,7 +159,7 @@ def integrate(target: Target, total: int = 1) -> Iterator[Grid]:
     yield from _search(functools.partial(evaluation.on_grids, target, total), centre, np.flatnonzero(left))
 
 
-def log_evidence(target: Target, total: int = 1) -> Values:
+def log_evidence(target: Target, total: int = 1) -> Float[HostArray, "dataset"]:
     """The log of each target's integral, or NaN where it was not found."""
     values = np.empty(total)
     for grid in integrate(target, total):

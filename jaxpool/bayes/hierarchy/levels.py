@@ -29,7 +29,7 @@ def own_level(data: Data) -> Level:
     """The clusters that the data declare."""
     number = data._clusters
     labels = np.arange(number) if data.cluster is None else encode_labels("cluster", data.cluster)[1]
-    labels = labels if len(labels) == number else np.arange(number)
+    labels = labels if labels is not None and len(labels) == number else np.arange(number)
     return Level("cluster", list(labels.tolist()), np.zeros(number, int))
 
 
@@ -50,12 +50,14 @@ def nest(data: Data, clusters: Clusters | None) -> tuple[Data, list[Level]]:
     paths: list[tuple[Hashable, ...]] = [()]
     for name, column in clusters.items():
         codes, labels = encode_labels(str(name), column)
+        if labels is None:
+            raise InputError(f"{name} is part of the design, and cannot be traced.")
         if codes.shape != cell.shape:
             raise InputError(
                 f"{name} needs a label for each of the {len(cell)} rows, but has shape {codes.shape}."
             )
         # A label names a cluster only within its parent.
-        pairs, cell = np.unique(cell * len(labels) + codes, return_inverse=True)
+        pairs, cell = np.unique(cell * len(labels) + np.asarray(codes), return_inverse=True)
         parent, own = np.divmod(pairs, len(labels))
         paths = [(*paths[above], label) for above, label in zip(parent, labels[own].tolist(), strict=True)]
         levels.append(Level(str(name), list(paths) if levels else labels[own].tolist(), parent))

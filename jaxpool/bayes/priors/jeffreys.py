@@ -36,7 +36,7 @@ class Jeffreys:
             matrix = self.outcomes.information(vector)
         else:
             assert self.custom is not None
-            matrix = expected_information(self.custom[0], vector, self.custom[1])
+            matrix = jnp.asarray(expected_information(self.custom[0], vector, self.custom[1]))
         determinant = matrix[0, 0] if len(vector) == 1 else jnp.linalg.det(matrix)
         return jnp.log(jnp.maximum(determinant, 1e-300)) / 2
 

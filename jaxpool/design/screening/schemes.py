@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.trees import is_traced
 from jaxpool.design.screening.states import Assays, Readings, Screened, stage_accuracy
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import fisher_information
@@ -64,7 +63,7 @@ class Scheme(abc.ABC):
         stages, tests = zip(*self._members, strict=True)
         if cluster is not None:
             codes, labels = encode_labels("cluster", cluster)
-            if is_traced(codes) or codes.shape not in ((), (count,)):
+            if labels is None or codes.shape not in ((), (count,)):
                 raise InputError(f"cluster needs a fixed label for each of the {count} runs of the protocol.")
             cluster = labels[np.repeat(np.broadcast_to(codes, count), len(tests))]
         record = Record(

@@ -134,7 +134,12 @@ def mixture_of(cluster: Pools | RandomCatch) -> Mixture:
         f"{answers.counted(n, 'pool')} of {k}"
         for k, n in zip(cluster.size.tolist(), cluster.count.tolist(), strict=True)
     )
-    return Mixture(cluster.size[None], cluster.count[None], np.ones(1), f"Each cluster has {rows}.")
+    return Mixture(
+        np.asarray(cluster.size)[None],
+        np.asarray(cluster.count)[None],
+        np.ones(1),
+        f"Each cluster has {rows}.",
+    )
 
 
 def model_at(

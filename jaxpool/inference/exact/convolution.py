@@ -48,7 +48,7 @@ def _kinds(
 ) -> tuple[Int[HostArray, "kind"], Int[HostArray, "kind"], Int[HostArray, "kind"]]:
     """The size and number of the pools of each kind, and a row that has their accuracy."""
     if not assay._uniform:
-        return pools.size, pools.count, np.arange(pools._width)
+        return np.asarray(pools.size), np.asarray(pools.count), np.arange(pools._width)
     if pools.size.max() <= 4096:
         count = np.bincount(pools.size, pools.count)
         size = count.nonzero()[0] if count.any() else np.zeros(1, int)

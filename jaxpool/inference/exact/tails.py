@@ -155,10 +155,6 @@ class CountProblem:
     def problem(self) -> IndependentProblem:
         return IndependentProblem(self.tally)
 
-    @property
-    def cost(self) -> int:
-        return self.problem.cost * 5 * math.isqrt(self.most)
-
     def observed(self) -> Float[Array, ""]:
         return self.tally.totals()[0].sum()
 

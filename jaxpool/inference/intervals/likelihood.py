@@ -3,10 +3,12 @@
 import warnings
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.batching import map_datasets
-from jaxpool.core.trees import Values, namespace
+from jaxpool.core.trees import namespace
 from jaxpool.inference.derivatives import exact_information, variance_of
 from jaxpool.inference.fitting import find_maxima, fit_vectors
 from jaxpool.inference.profiling import profile_limits
@@ -33,7 +35,7 @@ def profile(request: Request) -> Answer:
 
 def standard_error(
     model: Model, data: Data, index: int, kind: str, remedy: str
-) -> tuple[Values, Values, Values]:
+) -> tuple[Float[AnyArray, "*batch parameter"], Float[AnyArray, "*batch"], Int[AnyArray, "*batch"]]:
     """The estimates, one parameter's standard error (NaN on a bound), and the status."""
     vector, covariance, _, status = fit_vectors(model, data)
     xp, variance = namespace(vector), covariance[..., index, index]
@@ -62,7 +64,7 @@ def bootstrap(request: Request) -> Answer:
     model, data, key = request.model, request.data, checks.random_key(request.key, "The bootstrap")
     vector, _, _, status = fit_vectors(model, data)
 
-    def refit(drawn: Data) -> Values:
+    def refit(drawn: Data) -> AnyArray:
         again, _, _, outcome = fit_vectors(model, drawn)
         return namespace(again).where(outcome == Status.NOT_CONVERGED, np.nan, again[..., request.index])
 

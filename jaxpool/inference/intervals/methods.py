@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Seed
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.inference import estimators, score_methods
 from jaxpool.inference.display import Displayed, Report, status_notes
 from jaxpool.inference.exact import intervals as exact
@@ -28,9 +29,6 @@ from jaxpool.inference.status import Status, unless_undefined
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
 
-if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
-
 
 @pytree
 class Interval(Displayed):
@@ -43,10 +41,10 @@ class Interval(Displayed):
         status: A `Status` code. Limits that the method cannot give are NaN.
     """
 
-    lower: Float[Array, "*batch"]
-    upper: Float[Array, "*batch"]
-    estimate: Float[Array, "*batch"]
-    status: Int[Array, "*batch"]
+    lower: Float[AnyArray, "*batch"]
+    upper: Float[AnyArray, "*batch"]
+    estimate: Float[AnyArray, "*batch"]
+    status: Int[AnyArray, "*batch"]
     parameter: str = static()
     method: str = static()
     level: float = static()
@@ -103,7 +101,7 @@ def interval(
     level: float = 0.95,
     side: str = "two-sided",
     parameter: str = "prevalence",
-    key: Any = None,
+    key: Seed | None = None,
     replicates: int = 2000,
 ) -> Interval:
     """A confidence interval for one parameter of each dataset.
@@ -134,8 +132,15 @@ def interval(
 
 @in_float64
 def interval_and_estimates(
-    model: Model, data: Data, method: str, level: float, side: str, parameter: str, key: Any, replicates: int
-) -> tuple[Interval, dict[str, Values]]:
+    model: Model,
+    data: Data,
+    method: str,
+    level: float,
+    side: str,
+    parameter: str,
+    key: Seed | None,
+    replicates: int,
+) -> tuple[Interval, dict[str, Float[AnyArray, "..."]]]:
     """With the estimate of every parameter, which saves a table a second fit."""
     data, parameters = check_model(model)._check(data), model._parameters
     compute, tail = METHODS[checks.choice("method", method, METHODS)], tail_probability(level, side)
@@ -149,7 +154,9 @@ def interval_and_estimates(
     return result, parameters.unpack(answer.vector)
 
 
-def close_side(limits: Values, status: Values, side: str, least: float, most: float) -> tuple[Values, ...]:
+def close_side(
+    limits: Float[AnyArray, "*batch 2"], status: Int[AnyArray, "..."], side: str, least: float, most: float
+) -> tuple[AnyArray, ...]:
     """Open the side that was not asked for, and blank the limits of a search that failed."""
     xp = namespace(limits, status)
     lower = xp.full(limits.shape[:-1], least) if side == "upper" else limits[..., 0]

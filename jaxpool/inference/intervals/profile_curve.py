@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report, status_notes
 from jaxpool.inference.fitting import find_maxima
 from jaxpool.inference.intervals.methods import interval
@@ -37,7 +36,7 @@ class Profile(Displayed):
     values: Float[AnyArray, "*batch value"]
     log_likelihood: Float[AnyArray, "*batch value"]
     relative: Float[AnyArray, "*batch value"]
-    params: dict[str, Values]
+    params: dict[str, Float[AnyArray, "..."]]
     status: Int[AnyArray, "*batch"]
     parameter: str = static()
 
@@ -47,7 +46,9 @@ class Profile(Displayed):
 
 
 @in_float64
-def profile(model: Model, data: Data, values: Any = None, *, parameter: str = "prevalence") -> Profile:
+def profile(
+    model: Model, data: Data, values: ArrayLike | None = None, *, parameter: str = "prevalence"
+) -> Profile:
     """The log-likelihood at each of `values` of one parameter, maximised over the others.
 
     Without `values`, 101 points span each dataset's 99.9% profile interval.

@@ -29,10 +29,6 @@ class PairProblem:
     problems: tuple[Problem, ...]
     outcomes: tuple[OutcomeProblem, ...]  # for the score methods
 
-    @property
-    def cost(self) -> int:
-        return 8 * sum(problem.cost for problem in self.problems)
-
 
 class Landscape(NamedTuple):
     """A rough map of one sample's likelihood, from which restricted fits take their starts."""

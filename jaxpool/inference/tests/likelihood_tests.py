@@ -1,16 +1,18 @@
 """Likelihood-ratio, Wald and score tests for any model."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, Array, Seed
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, namespace, pytree, static
+from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import exact_information, score_vector, variance_of
 from jaxpool.inference.display import Displayed, Report, status_notes
@@ -42,11 +44,11 @@ class LikelihoodTest(Displayed):
         status: A `Status` code.
     """
 
-    p_value: Values
-    statistic: Values
-    lower_critical: Values
-    upper_critical: Values
-    status: Values
+    p_value: Float[AnyArray, "*batch"]
+    statistic: Float[AnyArray, "*batch"]
+    lower_critical: Float[AnyArray, "*batch"]
+    upper_critical: Float[AnyArray, "*batch"]
+    status: Int[AnyArray, "*batch"]
     parameter: str = static()
     method: str = static()
     alternative: str = static()
@@ -64,14 +66,14 @@ def likelihood_test(
     model: Model,
     data: Data,
     *,
-    null: Any,
+    null: ArrayLike,
     parameter: str = "prevalence",
     method: str = "likelihood-ratio",
     alternative: str = "two-sided",
     against: str = "chi-square",
     information: str = "expected",
     alpha: float = 0.05,
-    key: Any = None,
+    key: Seed | None = None,
     replicates: int | None = None,
 ) -> LikelihoodTest:
     """Test that one parameter equals `null`, with the others estimated.
@@ -124,7 +126,7 @@ def clustering_test(
     *,
     assay: Assay | None = None,
     against: str = "chi-square",
-    key: Any = None,
+    key: Seed | None = None,
     replicates: int = 2000,
 ) -> LikelihoodTest:
     """The likelihood-ratio test that the correlation is 0, against `Clustered`.
@@ -132,11 +134,18 @@ def clustering_test(
     The null lies on a bound, so "chi-square" means an equal mixture of 0 and a chi-square. With few
     positive clusters prefer `against="simulation"`. The statistic is the signed root of the deviance.
     """
-    options: dict[str, Any] = {"against": against, "key": key, "replicates": replicates}
-    return likelihood_test(Clustered(assay), data, null=0.0, parameter="correlation", **options)
+    return likelihood_test(
+        Clustered(assay),
+        data,
+        null=0.0,
+        parameter="correlation",
+        against=against,
+        key=key,
+        replicates=replicates,
+    )
 
 
-def _side(alternative: str, null: Values, bounds: tuple[float, float]) -> tuple[str, bool]:
+def _side(alternative: str, null: AnyArray, bounds: tuple[float, float]) -> tuple[str, bool]:
     """A null on a bound leaves one alternative."""
     for bound, only in zip(bounds, ("greater", "less"), strict=True):
         if isinstance(null, np.ndarray | np.generic) and np.any(null == bound):
@@ -151,12 +160,16 @@ def _side(alternative: str, null: Values, bounds: tuple[float, float]) -> tuple[
 @dataclasses.dataclass(frozen=True)
 class _Statistic:
     model: Model
-    null: Values
+    null: AnyArray
     index: int
     method: str
     kind: str
 
-    def __call__(self, data: Data) -> tuple[Values, Values, Values, Values]:
+    def __call__(
+        self, data: Data
+    ) -> tuple[
+        Float[AnyArray, "..."], Float[AnyArray, "... parameter"], Bool[AnyArray, "..."], Int[AnyArray, "..."]
+    ]:
         """The signed statistic, the estimates under the null, whether all pools agree, and the status."""
         model, index = self.model, self.index
         maxima = find_maxima(model, data)
@@ -184,14 +197,18 @@ class _Statistic:
         return z[()], restricted, degenerate, status
 
 
-def normal_p_value(z: Values, alternative: str) -> Values:
+def normal_p_value(z: Float[AnyArray, "*batch"], alternative: str) -> Float[AnyArray, "*batch"]:
     from scipy import special
 
     ndtr = special.ndtr if namespace(z) is np else jax.scipy.special.ndtr
-    return 2 * ndtr(-abs(z)) if alternative == "two-sided" else ndtr(z if alternative == "less" else -z)
+    return (
+        2 * ndtr(-namespace(z).abs(z))
+        if alternative == "two-sided"
+        else ndtr(z if alternative == "less" else -z)
+    )
 
 
-def _normal_critical(alpha: float, alternative: str, like: Values) -> tuple[Values, Values]:
+def _normal_critical(alpha: float, alternative: str, like: AnyArray) -> tuple[AnyArray, AnyArray]:
     z = normal_quantile(alpha / 2 if alternative == "two-sided" else alpha)[0]
     limits = {"two-sided": (-np.inf, z**2), "less": (-z, np.inf), "greater": (-np.inf, z)}[alternative]
     return np.full(np.shape(like), limits[0])[()], np.full(np.shape(like), limits[1])[()]
@@ -200,12 +217,12 @@ def _normal_critical(alpha: float, alternative: str, like: Values) -> tuple[Valu
 def _null_draws(
     statistic: _Statistic,
     data: Data,
-    restricted: Values,
+    restricted: Float[AnyArray, "... parameter"],
     against: str,
     alternative: str,
-    key: Any,
+    key: Seed | None,
     replicates: int,
-) -> Values:
+) -> Float[AnyArray, "replicate ..."]:
     model = statistic.model
     if against == "gao":
         require_independent("gao", model, "simulation")
@@ -213,7 +230,7 @@ def _null_draws(
         if alternative != "two-sided":
             raise InputError("'gao' is two-sided. For one side use 'simulation'.")
 
-    def draws(drawn: Data) -> Values:
+    def draws(drawn: Data) -> AnyArray:
         z, _, degenerate, status = statistic(drawn)
         dropped = (status == Status.NOT_CONVERGED) | (degenerate & (against == "gao"))
         return namespace(z).where(dropped, np.nan, z**2 if alternative == "two-sided" else z)
@@ -226,7 +243,9 @@ def _null_draws(
     return map_simulated(draws, model, restricted, data, key, replicates)
 
 
-def _simulated(value: Values, draws: Values, alpha: float, side: str) -> tuple[Values, Values, Values]:
+def _simulated(
+    value: AnyArray, draws: AnyArray, alpha: float, side: str
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The p-value, which counts the data as one more draw, and the critical values."""
     xp = namespace(value, draws)
     ordered = xp.sort(xp.moveaxis(draws, 0, -1))  # NaN goes last
@@ -259,6 +278,6 @@ def _simulated(value: Values, draws: Values, alpha: float, side: str) -> tuple[V
 
 
 @jax.jit
-def _rank(ordered: Values, value: Values) -> Values:
+def _rank(ordered: Array, value: Array) -> Array:
     ordered = ordered.reshape((1,) * (value.ndim + 1 - ordered.ndim) + ordered.shape)
     return jnp.vectorize(jnp.searchsorted, signature="(r),()->()")(ordered, value)

@@ -5,12 +5,14 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from jaxpool.assay import Assay
 from jaxpool.core import elementary, newton
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import safe_log
 from jaxpool.core.scan import Starts
-from jaxpool.core.trees import Values, is_traced, pytree, round_up, static
+from jaxpool.core.trees import is_traced, pytree, round_up, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Problem, Sampler, TallyModel
 from jaxpool.models.clustered.lattice import Lattice
@@ -79,8 +81,8 @@ class ClusteredApprox(TallyModel):
 
 
 def pool_moments(
-    prevalence: Values, correlation: Values, size: Values, largest: int
-) -> tuple[Values, Values]:
+    prevalence: Float[Array, ""], correlation: Float[Array, ""], size: Real[AnyArray, "kind"], largest: int
+) -> tuple[Float[Array, "kind"], Float[Array, "kind"]]:
     """For each `size`: the log-probability that a pool is negative, and the correlation of two pools."""
     p, d, j, k = prevalence, correlation, np.arange(largest)[None, :], size[:, None]
     # Given j negative individuals, the next is positive with probability p(1 - d) / (1 - d + j d).
@@ -98,7 +100,7 @@ def pool_moments(
     return log_clean, jnp.exp(log_clean + gain) * jnp.expm1(-gain) / jnp.expm1(log_clean)
 
 
-def _running_sums(terms: Values) -> Values:
+def _running_sums(terms: Array) -> Array:
     """Of none, one, two... terms. For few, a matrix product is far faster than XLA's cumulative sum."""
     length = terms.shape[-1]
     if length <= 256:
@@ -127,7 +129,7 @@ class ApproxProblem(ClusteredProblem):
             promise=jnp.where(starts.promise > starts.promise.max() - 5, jnp.inf, -jnp.inf)
         )
 
-    def unit_log_probabilities(self, vector: Values) -> Values:
+    def unit_log_probabilities(self, vector: Float[Array, "2"]) -> Float[Array, "unit"]:
         tally = self.tally
         log_clean, correlation = pool_moments(vector[0], vector[1], tally.response.size, self.largest_size)
         kind = jnp.argmax(tally.count, axis=1) + tally.own_kinds * tally.count.shape[1] * np.arange(
@@ -153,12 +155,12 @@ class ApproxProblem(ClusteredProblem):
 
 @pytree
 class ApproxSampler(Sampler):
-    size: Values
-    count: Values
-    cluster: Values
+    size: Float[AnyArray, "row"]
+    count: Float[AnyArray, "row"]
+    cluster: Int[AnyArray, "row"]
     largest_size: int = static()
 
-    def draw(self, key: Values, vector: Values) -> Values:
+    def draw(self, key: Array, vector: Float[Array, "2"]) -> Int[Array, "row"]:
         first, second = jax.random.split(key)
         inside = jnp.clip(vector[0], 1e-300, 1 - 1e-16)
         log_clean, correlation = pool_moments(inside, vector[1], self.size, self.largest_size)

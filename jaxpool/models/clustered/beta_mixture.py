@@ -119,7 +119,17 @@ def normalise(prevalence: AnyArray, correlation: AnyArray, sums: AnyArray) -> tu
     return factor, xp.where(small, means - factor[None] * sums[:2], 0)
 
 
-def _quadrature(tally: Tally, prevalence: Array, correlation: Array, number: int) -> Float[Array, "unit"]:
+class Units(Protocol):
+    """The part of a `Tally` that a mixture needs."""
+
+    def largest_unit(self) -> Float[Array, ""]: ...
+
+    def log_probabilities(self, risk: Risk) -> Float[Array, "node unit"]: ...
+
+    def chances(self, risk: Risk) -> Chances: ...
+
+
+def _quadrature(tally: Units, prevalence: Array, correlation: Array, number: int) -> Float[Array, "unit"]:
     shapes = shapes_of(prevalence, correlation)
     fixed, p, individuals = stop_gradient((shapes, prevalence, tally.largest_unit()))
     window = Window.of(individuals, individuals, fixed)
@@ -142,7 +152,7 @@ def _quadrature(tally: Tally, prevalence: Array, correlation: Array, number: int
     return top + jnp.log(whole) * jnp.where(window.needed() <= 1.05 * number, 1, jnp.nan)
 
 
-def _series(tally: Tally, prevalence: Array, correlation: Array) -> tuple[Array, Array]:
+def _series(tally: Units, prevalence: Array, correlation: Array) -> tuple[Array, Array]:
     """The expansion to second order in the correlation, and the size of its small parameter."""
     step = stop_gradient(0.02 * jnp.minimum(prevalence, 1 - prevalence))
     values = tally.log_probabilities(Risk.at(prevalence + step * _STENCIL))
@@ -161,7 +171,7 @@ def _series(tally: Tally, prevalence: Array, correlation: Array) -> tuple[Array,
     return value, variance * (first**2 + abs(second)) + correlation * (abs(first) + 0.02) / step
 
 
-def log_mixture(tally: Tally, prevalence: Array, correlation: Array, number: int) -> Array:
+def log_mixture(tally: Units, prevalence: Array, correlation: Array, number: int) -> Array:
     """Each unit's log-probability. Near correlation 0 the rule's derivatives cancel, so a series serves."""
     series, smallness = _series(tally, prevalence, correlation)
     tiny = correlation < _LEAST_CORRELATION

@@ -1,7 +1,7 @@
 """Prevalence that varies between clusters as a beta distribution."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -73,10 +73,11 @@ class Clustered(TallyModel):
         return (self.assay, self.correlation), self.largest_correlation
 
     @classmethod
-    def _unflatten(cls, fixed: Hashable, leaves: Iterable[Any]) -> Self:
+    def _unflatten(cls, fixed: Hashable, leaves: Iterable[object]) -> Self:
         assay, correlation = leaves
         model = super()._unflatten(None, [assay])
-        model._configure(correlation, fixed if isinstance(fixed, float) else None)
+        model._configure(None if correlation is None else 0.0, fixed if isinstance(fixed, float) else None)
+        vars(model)["correlation"] = correlation  # JAX can put any object in its place
         return model
 
     def _settings(self) -> dict[str, ArrayLike]:

@@ -180,6 +180,6 @@ class ChartedProblem(JointProblem):
         return jnp.where(known[:, None] & known[None, :], matrix, jnp.nan)
 
 
-def _box(below: Float[Array, "parameter"]) -> Box:
+def _box(below: Float[AnyArray, "parameter"]) -> Box:
     size = len(below)
     return Box(below, np.full(size, 0.02), 1e-8 * below, np.full(size, 1e-10), (0.0,) * size, (1.0,) * size)

@@ -176,10 +176,6 @@ class ArraySampler:
     cluster: Int[AnyArray, "array"]
     shape: tuple[int, int] = static()
 
-    @property
-    def cost(self) -> int:
-        return self.cluster.shape[-1] * self.shape[0] * self.shape[1]
-
     def draw(self, key: Key[Array, ""], prevalence: Float[Array, "cluster"]) -> Int[Array, "array"]:
         (rows, columns), arrays = self.shape, len(self.cluster)
         noise = jax.random.uniform(key, (arrays, (rows + 1) * (columns + 1))).reshape(arrays, rows + 1, -1)

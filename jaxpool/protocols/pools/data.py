@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
+from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
@@ -14,7 +15,7 @@ from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.batching import shares_programs, take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import Values, frozen, is_traced, namespace, resolve
+from jaxpool.core.trees import frozen, is_traced, namespace, resolve
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Outcomes, encode_labels, rank_within_rows
 from jaxpool.protocols.pools import layout, listing
@@ -42,7 +43,13 @@ class Pools(Data):
 
     _countable = _adjustable = True
 
-    def __init__(self, size: Any, count: Any = 1, positive: Any = None, cluster: Any = None):
+    def __init__(
+        self,
+        size: ArrayLike,
+        count: ArrayLike = 1,
+        positive: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ):
         size, count = checks.counts("size", size), checks.counts("count", count)
         results = np.zeros((), int) if positive is None else checks.counts("positive", positive)
         codes, labels = (None, None) if cluster is None else encode_labels("cluster", cluster)
@@ -64,7 +71,7 @@ class Pools(Data):
         self._positive = None if positive is None else frozen(results, shape)
 
     @classmethod
-    def _from(cls, design: Design, positive: Values) -> "Pools":
+    def _from(cls, design: Design, positive: Int[AnyArray, "... row"] | None) -> "Pools":
         pools = object.__new__(cls)
         pools._design, pools._positive = design, positive
         return pools
@@ -94,7 +101,7 @@ class Pools(Data):
         rows = max(each._width for each in datasets)
         xp = namespace(datasets)
 
-        def column(name: str, fill: int = 0) -> Values:
+        def column(name: str, fill: int = 0) -> AnyArray:
             values = [getattr(each, name) for each in datasets]
             return xp.stack([xp.concatenate([x, xp.full(rows - len(x), fill)]) for x in values])
 
@@ -105,17 +112,17 @@ class Pools(Data):
         )
 
     @property
-    def size(self) -> Values:
+    def size(self) -> Real[AnyArray, "... row"]:
         """Individuals in each pool of each row."""
         return self._design.size
 
     @property
-    def count(self) -> Values:
+    def count(self) -> Real[AnyArray, "... row"]:
         """Pools in each row."""
         return self._design.count
 
     @property
-    def positive(self) -> Values:
+    def positive(self) -> Real[AnyArray, "... row"]:
         """Positive pools in each row."""
         if self._positive is None:
             raise InputError(
@@ -124,12 +131,12 @@ class Pools(Data):
         return self._positive
 
     @property
-    def cluster_index(self) -> Values:
+    def cluster_index(self) -> Real[AnyArray, "... row"]:
         """Each row's cluster, numbered from 0 in the sorted order of the labels."""
         return self._design.cluster_index()
 
     @property
-    def cluster(self) -> Values:
+    def cluster(self) -> AnyArray | None:
         """Each row's label, or None. Where the datasets of a batch differ in design, `cluster_index`."""
         design = self._design
         return design.cluster if design.labels is None else design.labels[design.cluster]
@@ -139,7 +146,9 @@ class Pools(Data):
         return (self.size if self._positive is None else self._positive).shape[:-1]
 
     @in_float64
-    def cluster_log_likelihood(self, prevalence: Any, *, assay: Assay | None = None) -> Values:
+    def cluster_log_likelihood(
+        self, prevalence: ArrayLike, *, assay: Assay | None = None
+    ) -> Float[AnyArray, "... cluster"]:
         """The log-probability of each cluster's results at a given prevalence, for models of your own.
 
         The result has the axes of `prevalence`, then one entry a cluster. Binomial coefficients are included.
@@ -167,14 +176,14 @@ class Pools(Data):
             parts.append(f"{self._clusters} clusters")
         return f"Pools({', '.join(parts)})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+    def tree_flatten(self) -> tuple[tuple[object, ...], Design | None]:
         # A shared design is static: it is planned on the host, and `vmap` maps the results alone.
         if self._design.static:
             return (self._positive,), self._design
         return (self._positive, self._design), None
 
     @classmethod
-    def tree_unflatten(cls, design: Design | None, leaves: tuple[Any, ...]) -> "Pools":
+    def tree_unflatten(cls, design: Design | None, leaves: tuple[AnyArray | None, *tuple[Design, ...]]) -> "Pools":
         return cls._from(design or leaves[1], leaves[0])
 
     @property
@@ -189,13 +198,17 @@ class Pools(Data):
     def _capacity(self) -> int:
         return self._design.capacity
 
-    def _take(self, index: Values) -> "Pools":
-        def take(values: Values) -> Values:
+    def _take(self, index: Int[AnyArray, "..."]) -> "Pools":
+        def take(values: AnyArray) -> AnyArray:
             flat = values.reshape(math.prod(values.shape[:-1]), -1)
             if is_traced(index):
                 return namespace(index).asarray(flat)[index]
             flat = namespace(flat).asarray(flat)
-            return take_rows(flat, index) if index.ndim == 1 and len(flat) > 1 and len(index) else flat[index]
+            return (
+                take_rows(flat, np.asarray(index))
+                if index.ndim == 1 and len(flat) > 1 and len(index)
+                else flat[index]
+            )
 
         design = self._design if self.size.ndim == 1 else jax.tree.map(take, self._design)
         return Pools._from(design, None if self._positive is None else take(self._positive))
@@ -204,7 +217,7 @@ class Pools(Data):
         if not assay._uniform:
             assay._spread(self._width)
 
-    def _empty(self) -> Values:
+    def _empty(self) -> Bool[AnyArray, ""]:
         return self.count.sum() == 0
 
     def _for_kernel(self) -> "Pools":
@@ -275,7 +288,7 @@ class Pools(Data):
             assay._response(size, np.arange(self._width)[None], self._width), count * 1.0, cluster
         )
 
-    def _with_results(self, results: Values) -> "Pools":
+    def _with_results(self, results: Int[AnyArray, "*batch row"]) -> "Pools":
         design = self._design
         if self.size.ndim > 1:
             design = jax.tree.map(lambda x: namespace(x).broadcast_to(x, results.shape), design)

@@ -59,7 +59,7 @@ def distinct(design: Design, assay: Assay, pad: bool) -> Kinds:
     example = np.zeros((len(size), _length(number, pad)), int)
     dataset, row = np.nonzero(used)
     example[dataset, kind[dataset, row]] = row
-    return Kinds(kind, np.maximum(np.take_along_axis(size, example, 1), 1), example, number == 1)
+    return Kinds(np.asarray(kind), np.maximum(np.take_along_axis(size, example, 1), 1), example, number == 1)
 
 
 def common(design: Design, assay: Assay) -> Kinds:

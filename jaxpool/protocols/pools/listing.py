@@ -96,7 +96,7 @@ def outcomes(design: Design, assay: Assay, *, by_cluster: bool) -> Outcomes | No
         )
     elif not is_traced(count, cluster):
         cells = sum_by(count, cluster * kinds.number + kinds.of_row, design.clusters * kinds.number)
-        listed = _list_each_cluster(cells.reshape(len(cells), -1, kinds.number).astype(int))
+        listed = _list_each_cluster(np.asarray(cells).reshape(len(cells), -1, kinds.number).astype(int))
     if listed is None:
         return None
     positive, pools, weight, log_ways = listed

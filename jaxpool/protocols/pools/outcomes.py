@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from jaxpool.core.trees import Values
+from jaxpool.core.arrays import HostArray
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.pools.kinds import places
 from jaxpool.protocols.pools.listing import mixed_radix
@@ -12,12 +13,12 @@ from jaxpool.protocols.pools.listing import mixed_radix
 
 class ClusterOutcomes(NamedTuple):
     pools: Pools  # one single-cluster dataset an outcome, grouped by the cluster's design
-    owner: Values  # each outcome's design
-    design: Values  # each cluster's design
-    cluster: Values  # each row's cluster
-    slot: Values  # each row's place in its cluster
+    owner: Int[HostArray, "outcome"]  # each outcome's design
+    design: Int[HostArray, "cluster"]  # each cluster's design
+    cluster: Int[HostArray, "row"]  # each row's cluster
+    slot: Int[HostArray, "row"]  # each row's place in its cluster
 
-    def clusters(self) -> Values:
+    def clusters(self) -> Int[HostArray, "outcome"]:
         """How many clusters can give each outcome."""
         return np.bincount(self.design)[self.owner]
 
@@ -26,7 +27,7 @@ def list_outcomes(pools: Pools, *, by_cluster: bool, most: int) -> ClusterOutcom
     """None if the design is not fixed and shared, or has more than `most` outcomes."""
     if not pools._design.static:
         return None
-    cluster = pools.cluster_index if by_cluster else np.arange(pools._width)
+    cluster = np.asarray(pools.cluster_index) if by_cluster else np.arange(pools._width)
     if np.bincount(cluster, np.log1p(pools.count)).max() > np.log(most):
         return None
     order = np.lexsort((pools.count, pools.size, cluster))

@@ -187,10 +187,6 @@ class PoolSampler:
     count: Float[AnyArray, "*#batch row"]
     cluster: Int[AnyArray, "*#batch row"]
 
-    @property
-    def cost(self) -> int:
-        return self.response.cost
-
     def chances(self, prevalence: Float[Array, "cluster"]) -> Float[Array, "row"]:
         """Of a positive test in each row, given each cluster's prevalence."""
 

@@ -59,10 +59,6 @@ class RetestSampler:
         )
         return jax.tree.map(lambda leaf: leaf[None], one)
 
-    @property
-    def cost(self) -> int:
-        return self.held.shape[-1] + self.site.shape[-1]
-
     def draw(self, key: Key[Array, ""], prevalence: Float[Array, "cluster"]) -> Int[Array, "test"]:
         noise = jax.random.uniform(key, (len(self.size) + len(self.site),))
         cells = noise[: len(self.size)] < -jnp.expm1(self.size * jnp.log1p(-prevalence[self.cluster]))

@@ -137,7 +137,7 @@ def _quadrature_error(finer: Specification, model: Regression, found: Fit) -> fl
         return 0.0
     if finer.points == model.points:
         finer = dataclasses.replace(finer, points=3 * model.points // 4)
-    value = finer.model(model.covariates).log_likelihood(found.params, finer.records.data)
+    value = finer.model(np.asarray(model.covariates)).log_likelihood(found.params, finer.records.data)
     return abs(float(value) - float(found.log_likelihood))
 
 

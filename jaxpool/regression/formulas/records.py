@@ -76,7 +76,7 @@ class Records:
     def counts(self) -> tuple[Int[HostArray, "test"], Int[HostArray, "test"]]:
         """Each test's positive pools, and its pools."""
         if isinstance(self.data, Pools):
-            return self.data.positive, self.data.count
+            return np.asarray(self.data.positive), np.asarray(self.data.count)
         return np.asarray(self.data.result), np.ones(len(self.tests), int)
 
     @functools.cached_property

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk
 from jaxpool.models.clustered import beta_mixture
+from jaxpool.protocols.chances import Chances
 
 OverNodes = Callable[[Array], Array]  # from (node, cluster) values to their log-likelihoods
 
@@ -114,6 +115,9 @@ class _OneCluster(NamedTuple):
         together = self.logs(jax.lax.all_gather(risk.log_negative, "cluster").T)
         return together[:, jax.lax.axis_index("cluster")][:, None]
 
+    def chances(self, risk: Risk) -> Chances:
+        return Chances(self.log_probabilities(risk))
+
 
 def log_beta_mixture(
     logs: OverNodes,
@@ -125,7 +129,7 @@ def log_beta_mixture(
     """`logs` takes the log-probability that an individual is negative."""
 
     def one(mean: Float[Array, ""], individuals: Float[Array, ""]) -> Float[Array, ""]:
-        tally: Any = _OneCluster(logs, individuals)
+        tally = _OneCluster(logs, individuals)
         return beta_mixture.log_mixture(tally, mean, correlation, nodes)[0]
 
     return jax.vmap(one, axis_name="cluster")(mean, jnp.asarray(individuals))

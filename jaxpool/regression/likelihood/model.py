@@ -160,7 +160,7 @@ class Regression(Model):
         for values in (self.covariates, self.offset):
             if values is not None and not is_traced(values):
                 gaps = abs(values - values[example[cluster]]).reshape(len(cluster), -1)
-                for row in np.flatnonzero((gaps > 1e-10 * abs(values).max(0).reshape(1, -1)).any(1))[:1]:
+                for row in np.flatnonzero((gaps > 1e-10 * np.abs(values).max(0).reshape(1, -1)).any(1))[:1]:
                     raise InputError(
                         f"Beta clustering gives a cluster one mean, but rows {row} and "
                         f"{example[cluster[row]]} share a cluster and differ in their covariates. "

@@ -1,7 +1,5 @@
 """New results from a regression."""
 
-from typing import Protocol
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
@@ -10,29 +8,17 @@ from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Sampler
 from jaxpool.models.clustered.model import draw_prevalences
+from jaxpool.protocols.base import ResultSampler
 from jaxpool.regression.likelihood.cells import Cells
-
-
-class CellSampler(Protocol):
-    """What a protocol's `_sampler` gives."""
-
-    @property
-    def cost(self) -> int: ...
-
-    def draw(self, key: Array, prevalence: Float[Array, "cell"]) -> Array: ...
 
 
 @pytree
 class RegressionSampler(Sampler):
     cells: Cells
-    protocol: CellSampler
+    protocol: ResultSampler
     cluster: Int[AnyArray, "cell"]
     clusters: int = static()
     clustering: str | None = static()
-
-    @property
-    def cost(self) -> int:
-        return self.cells.places + self.protocol.cost
 
     def draw(self, key: Array, vector: Float[Array, "parameter"]) -> Array:
         cells, (first, second) = self.cells, jax.random.split(key)
