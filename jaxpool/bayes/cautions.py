@@ -6,7 +6,7 @@ from jaxtyping import Bool
 from jaxpool.bayes.binding import Setup
 from jaxpool.bayes.density import Marginal
 from jaxpool.bayes.engines.grid_density import Rows
-from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.batching import map_datasets
 from jaxpool.models.base import Problem
 from jaxpool.models.clustered.problem import ClusteredProblem
@@ -19,7 +19,7 @@ def weaknesses(setup: Setup) -> tuple[Bool[AnyArray, "dataset"], Bool[AnyArray, 
     return map_datasets(_weaknesses, Rows.bound, rows)
 
 
-def _weaknesses(problem: Problem) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+def _weaknesses(problem: Problem) -> tuple[Bool[AnyArray, ""], Bool[AnyArray, ""]]:
     alone = (
         problem.tally.weight @ (problem.tally.individuals() > 0) < 2
         if isinstance(problem, ClusteredProblem)

@@ -102,7 +102,7 @@ def between(name: str, value: object, lower: float, upper: float, *, strict: boo
         rule = "finite" if lower == -np.inf else f"{'above' if strict else 'at least'} {lower:g}"
     else:
         rule = f"{'strictly ' if strict else ''}between {lower:g} and {upper:g}"
-    require(inside & (abs(array) < np.inf), name, array, f"must be {rule}")
+    require(inside & (array > -np.inf) & (array < np.inf), name, array, f"must be {rule}")
     return array
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import Any, SupportsInt, TypeAlias, TypeVar, cast, dataclass_transform, overload
+from typing import Any, SupportsInt, TypeVar, cast, dataclass_transform, overload
 
 import jax
 import jax.numpy as jnp

@@ -7,7 +7,7 @@ so evenly spaced nodes do it with about 4 sqrt(N) points. docs/mathematics.md ha
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,6 @@ from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.linalg import pair, total
 from jaxpool.core.logs import LOG_ZERO, Risk
 from jaxpool.core.trees import namespace
-from jaxpool.protocols.base import Tally
 from jaxpool.protocols.chances import Chances
 
 # In units of a kernel's standard deviation. Together they give a relative error near 1e-11.

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxpool.core import elementary, lanes, newton
-from jaxpool.core.arrays import Array
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.linalg import pair, symmetric
 from jaxpool.core.logs import LOG_ZERO
 from jaxpool.models.clustered.beta_mixture import Window, shapes_of
@@ -75,7 +75,7 @@ class Sums(NamedTuple):
             value += (mean - factor * held) * jnp.where(other * total < 1, end, 0)
         return value
 
-    def expand(self, vector: Float[Array, "2"], weight: Float[Array, "unit"]) -> newton.Point:
+    def expand(self, vector: Float[Array, "2"], weight: Float[AnyArray, "unit"]) -> newton.Point:
         """One direction at a time, which keeps every array small and every zero out of the program."""
         prevalence, inverse = vector[0], 1 / vector[1]
         first, second = _along(0, self.probabilities), _along(1, self.probabilities)

@@ -99,10 +99,10 @@ class ValidatedProblem(Problem):
         points = jnp.where(kept[None], box.encode(box.clip(vector))[None], self._settings())
         return Starts(self._values(points), lambda number: box.decode(points[number]), len(points))
 
-    def empty(self) -> Bool[Array, ""]:
+    def empty(self) -> Bool[AnyArray, ""]:
         return self.survey.empty()
 
-    def identified(self) -> Bool[Array, ""]:
+    def identified(self) -> Bool[AnyArray, ""]:
         return self.survey.identified()
 
     def degenerate(self, vector: Float[Array, "parameter"]) -> Bool[Array, ""]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -183,7 +182,9 @@ class Pools(Data):
         return (self._positive, self._design), None
 
     @classmethod
-    def tree_unflatten(cls, design: Design | None, leaves: tuple[AnyArray | None, *tuple[Design, ...]]) -> "Pools":
+    def tree_unflatten(
+        cls, design: Design | None, leaves: tuple[AnyArray | None, *tuple[Design, ...]]
+    ) -> "Pools":
         return cls._from(design or leaves[1], leaves[0])
 
     @property
