@@ -8,6 +8,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Key
 
@@ -90,7 +91,7 @@ class CustomModel(Model):
         return LatentSampler(data._sampler(self.assay), self._draw, data._clusters)
 
 
-def _parameter(name: str, bounds: tuple[float | None, float | None], start: ArrayLike) -> Parameter:
+def _parameter(name: str, bounds: tuple[float | None, float | None], start: npt.ArrayLike) -> Parameter:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError(f"The bounds of {name} must be a pair (lower, upper), but are {bounds!r}.")
     lower, upper = (
@@ -101,6 +102,10 @@ def _parameter(name: str, bounds: tuple[float | None, float | None], start: Arra
     return Parameter(name, lower, upper, np.shape(start))
 
 
+def _named(parameters: Parameters, vector: Float[Array, "parameter"]) -> dict[str, Array]:
+    return {name: jnp.asarray(value) for name, value in parameters.unpack(vector).items()}
+
+
 @dataclasses.dataclass(frozen=True)
 class _Draw:
     function: SamplePrevalence
@@ -109,7 +114,7 @@ class _Draw:
     def __call__(
         self, key: Key[Array, ""], vector: Float[Array, "parameter"], clusters: int
     ) -> Float[Array, "cluster"]:
-        return self.function(key, self.parameters.unpack(vector), clusters)
+        return self.function(key, _named(self.parameters, vector), clusters)
 
 
 @pytree
@@ -131,7 +136,7 @@ class CustomProblem(Problem):
         )
 
     def log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
-        value = jnp.asarray(self.function(self.parameters.unpack(vector), self.data), float)
+        value = jnp.asarray(self.function(_named(self.parameters, vector), self.data), float)
         if value.shape:
             raise InputError(
                 f"log_likelihood must return one number, but returned shape {value.shape}. Sum it."

@@ -159,7 +159,7 @@ def lay_out(
                 f"The scenarios give {sorted(unused)}, which neither {generating!r} nor a design or model "
                 "function takes."
             )
-        vector = generating._parameters.pack({name: values[name] for name in names})
+        vector = generating._parameters.pack({name: checks.numbers(name, values[name]) for name in names})
         data = generating._check(check_data(make_design(values))._design_only())
         if data.batch_shape or vector.ndim > 1:
             raise InputError("A scenario must have one design and one value of each parameter, not a batch.")

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxpool.assay import Assay
-from jaxpool.core.arrays import Seed
+from jaxpool.core.arrays import Array
 from jaxpool.errors import InputError
 from jaxpool.inference.estimators import point_estimate
 from jaxpool.inference.intervals.methods import describe_side, interval_and_estimates
@@ -18,7 +18,7 @@ from jaxpool.tables import reports
 from jaxpool.tables.batches import Columns, Groups, group_pools, map_batches
 from jaxpool.tables.rows.survey import Survey
 
-Key: TypeAlias = Seed | None
+Key: TypeAlias = Array | int | None
 _REPLICATES = 2000
 
 

@@ -185,7 +185,8 @@ class Pools(Data):
     def tree_unflatten(
         cls, design: Design | None, leaves: tuple[AnyArray | None, *tuple[Design, ...]]
     ) -> "Pools":
-        return cls._from(design or leaves[1], leaves[0])
+        positive, *traced = leaves
+        return cls._from(design or traced[0], positive)
 
     @property
     def _width(self) -> int:
