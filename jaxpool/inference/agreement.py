@@ -12,6 +12,7 @@ from jaxpool.core.trees import is_traced
 from jaxpool.inference.listing import at_once
 from jaxpool.models.custom import CustomModel
 from jaxpool.protocols.base import Data
+from jaxpool.protocols.pools.data import Pools
 
 # A likelihood ratio has mean 1 at most, so true draws favour a given rival by e^25 with chance under e^-25.
 _EVIDENCE = 25.0
@@ -33,7 +34,9 @@ def disagreement(model: CustomModel, vector: AnyArray, data: Data, draw: Draw) -
     points = np.array([model._start]) if is_traced(vector) else np.asarray(vector, float)
     points = np.unique(points.reshape(-1, points.shape[-1]), axis=0)
     points = points[np.unique(np.linspace(0, len(points) - 1, _MOST_POINTS).astype(int))]
-    design = _Design(data._take(np.zeros((), int)) if data.batch_shape else data)
+    one = data._take(np.zeros((), int)) if data.batch_shape else data
+    # Taken from a batch of designs its sizes would be traced, which a dilution curve cannot take.
+    design = _Design(one._regrouped(one.cluster) if isinstance(one, Pools) else one)
     reasons = (at_once(functools.partial(_refuted, model, tuple(x.tolist()), design, draw)) for x in points)
     return next(filter(None, reasons), None)
 

@@ -26,7 +26,10 @@ def assert_draws_follow_the_likelihood(model, params, design):
     drawn = jp.simulate(model, params, design, key=0, replicates=20_000)
     results = drawn._results.reshape(20_000, -1)
     _, first, counts = np.unique(results, axis=0, return_index=True, return_counts=True)
-    expected = 20_000 * np.exp(model.log_likelihood(params, drawn[first])).ravel()
+    distinct = drawn[first]
+    if design.batch_shape:  # a user's function can take dilution only with a design that all share
+        distinct = jp.Pools(design.size[0], design.count[0], results[first], design.cluster_index[0])
+    expected = 20_000 * np.exp(model.log_likelihood(params, distinct))
     assert expected.min() > 0
     assert 19_800 < expected.sum() < 20_000.01
     common = expected > 20
