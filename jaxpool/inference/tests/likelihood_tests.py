@@ -109,7 +109,8 @@ def likelihood_test(
         # Wald's standard error is 0 or infinite where all pools agree.
         value = xp.where(degenerate & (method == "wald"), np.nan, value)[()]
         p_value, lower, upper = normal_p_value(z, alternative), *_normal_critical(alpha, alternative, z)
-        p_value = xp.where(on_bound & (p_value >= 0.5), 1.0, p_value)
+        # On a bound, a statistic of 0 up to rounding holds half the mass.
+        p_value = xp.where(on_bound & (p_value >= 0.5 - 2e-5), 1.0, p_value)
     else:
         replicates = (
             (100_000 if isinstance(model, Independent) else 2000) if replicates is None else replicates

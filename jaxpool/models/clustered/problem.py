@@ -135,10 +135,13 @@ class KnownCorrelation(TallyProblem):
     def expansion(self) -> newton.Expansion:
         box, expansion = self._whole.box(), self._whole.expansion()
         held = box.encode(box.clip(self._joined(jnp.full(1, 0.5))))[1]
+        # The search stays short of correlation 1, where mixed results within a cluster can be ruled out.
+        impossible = (self.correlation == 1) & (self.all_or_nothing_value(jnp.asarray(0.5)) == -jnp.inf)
 
         def expand(x: Array) -> newton.Point:
             point = expansion(jnp.append(x, held))
-            return newton.Point(x, point.value, point.gradient[:1], point.hessian[:1, :1])
+            value = jnp.where(impossible, -jnp.inf, point.value)
+            return newton.Point(x, value, point.gradient[:1], point.hessian[:1, :1])
 
         return expand
 

@@ -77,3 +77,11 @@ def test_bad_options_are_named(options, message):
 def test_a_cluster_too_large_to_integrate_is_refused():
     with pytest.raises(jp.InputError, match=r"about 1e\+12 individuals.*2,147,483,648"):
         jp.fit(jp.Clustered(), jp.Pools(10**6, 10**6, [5, 7]))
+
+
+def test_mixed_results_are_impossible_at_correlation_one():
+    positive = np.zeros((2, 30), int)
+    positive[:, 0] = 10, 4
+    fit = jp.fit(jp.Clustered(correlation=1), jp.Pools(25, 10, positive))
+    assert fit.converged.tolist() == [True, False]
+    assert_allclose(fit.params["prevalence"], [1 / 30, np.nan], rtol=1e-8)

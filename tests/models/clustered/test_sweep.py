@@ -127,3 +127,7 @@ def test_results_that_fit_no_model_by_either_route(x64, seed):
         assert np.array_equal(other.status, fit.status)
         errors = np.nan_to_num(fit.standard_errors["prevalence"])  # the solver's tolerance is in these
         assert np.all(abs(other.params["prevalence"] - fit.params["prevalence"]) <= 1e-7 * errors + 1e-12)
+
+
+def test_a_flat_likelihood_shows_no_clustering():
+    assert jp.clustering_test(jp.Pools(1, 1, [0, 1, 0, 0])).p_value == 1
