@@ -34,7 +34,7 @@ from .inference.overdispersion import dispersion as dispersion
 from .inference.overdispersion import effective_pool_size as effective_pool_size
 from .inference.overdispersion import pool_moments as pool_moments
 from .inference.simulated_likelihood.estimator import simulated_mle as simulated_mle
-from .inference.simulation import simulate as simulate
+from .inference.simulation.drawing import simulate as simulate
 from .inference.status import Status as Status
 from .inference.tests.association import Association as Association
 from .inference.tests.association import independence_test as independence_test

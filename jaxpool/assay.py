@@ -9,8 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Real
 
-from jaxpool.core import checks, elementary, lanes
+from jaxpool.core import checks, elementary
 from jaxpool.core.arrays import AnyArray, Array, HostArray
+from jaxpool.core.batching import lanes
 from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, log_complement, safe_log
 from jaxpool.core.trees import is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError

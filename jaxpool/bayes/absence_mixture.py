@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxpool.bayes.absence import given_presence
 from jaxpool.bayes.engines.interface import Draws, Explored
 from jaxpool.core.arrays import HostArray
-from jaxpool.core.roots import bisect
+from jaxpool.core.solvers.roots import bisect
 
 
 class Mixture:

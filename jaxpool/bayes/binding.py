@@ -18,7 +18,7 @@ from jaxpool.bayes.priors.choices import ACCURACY, JEFFREYS, Beta, Choice, Prior
 from jaxpool.bayes.priors.coordinates import Prior, shared
 from jaxpool.bayes.priors.jeffreys import jeffreys_for
 from jaxpool.bayes.uncertain_accuracy import STAND_IN, Accuracy, assay_at, tally_of
-from jaxpool.core.batching import broadcast_batch
+from jaxpool.core.batching.datasets import broadcast_batch
 from jaxpool.core.precision import inside_jit
 from jaxpool.core.trees import is_traced, resolve
 from jaxpool.errors import InputError

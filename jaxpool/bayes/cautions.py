@@ -7,7 +7,7 @@ from jaxpool.bayes.binding import Setup
 from jaxpool.bayes.density import Marginal
 from jaxpool.bayes.engines.grid_density import Rows
 from jaxpool.core.arrays import AnyArray
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.models.base import Problem
 from jaxpool.models.clustered.problem import ClusteredProblem
 

@@ -16,7 +16,7 @@ from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.logs import restore_infinity
 from jaxpool.core.trees import pick, pytree
 from jaxpool.errors import InputError
-from jaxpool.inference.simulation import simulate
+from jaxpool.inference.simulation.drawing import simulate
 from jaxpool.models.base import TallyModel, TallyProblem
 from jaxpool.models.clustered import beta_mixture
 from jaxpool.models.clustered.approximate import ClusteredApprox

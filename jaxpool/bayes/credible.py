@@ -15,7 +15,7 @@ from jaxpool.bayes.hierarchy.families import LogitNormal
 from jaxpool.bayes.priors.choices import Priors
 from jaxpool.core import checks
 from jaxpool.core.arrays import Array, HostArray
-from jaxpool.core.batching import broadcast_batch
+from jaxpool.core.batching.datasets import broadcast_batch
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import pytree, static
 from jaxpool.errors import Notice

@@ -12,7 +12,7 @@ from jaxtyping import Float, Shaped
 from jaxpool.bayes.priors.coordinates import Named, Prior, clamp
 from jaxpool.bayes.uncertain_accuracy import Accuracy
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.logs import restore_infinity
 from jaxpool.core.trees import pick, pytree, round_up, static
 from jaxpool.models.base import Problem, TallyProblem

@@ -18,7 +18,7 @@ from jaxpool.core import checks
 from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError
-from jaxpool.inference.simulation import simulate
+from jaxpool.inference.simulation.drawing import simulate
 from jaxpool.models.base import check_model
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import Data, check_data

@@ -15,7 +15,7 @@ from jax.lax import bitcast_convert_type
 from jaxtyping import Float
 
 from jaxpool.core.arrays import Array
-from jaxpool.core.lanes import once
+from jaxpool.core.batching.lanes import once
 
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # the first times any exponent is exact
 _SHIFT = 2.0**52 + 1023  # added to a whole number, it leaves that number's biased exponent in the low bits

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpool.core import checks, linalg
+from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, Seed
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, to_host
+from jaxpool.core.solvers import linalg
 from jaxpool.core.trees import namespace, pytree
 from jaxpool.errors import InputError
-from jaxpool.inference.listing import find_listing
-from jaxpool.inference.simulation import map_simulated
+from jaxpool.inference.simulation.drawing import map_simulated
+from jaxpool.inference.simulation.listing import find_listing
 from jaxpool.models.base import Model, Problem, TallyModel, TallyProblem, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.inference.display import Displayed, Report, status_notes

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import implicit, lanes, lbfgs, linalg, newton
 from jaxpool.core.arrays import Array
-from jaxpool.core.box import Box
+from jaxpool.core.batching import lanes
 from jaxpool.core.logs import with_value
-from jaxpool.core.scan import Starts, first_largest
+from jaxpool.core.solvers import implicit, lbfgs, linalg, newton
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import Starts, first_largest
 from jaxpool.core.trees import pick
 from jaxpool.inference.status import Status
 from jaxpool.models.base import Problem

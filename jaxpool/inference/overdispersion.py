@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets
-from jaxpool.core.box import Box
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import Risk
 from jaxpool.core.precision import in_float64
-from jaxpool.core.roots import find_root
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.roots import find_root
 from jaxpool.core.trees import is_traced, namespace, pytree, round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.fitting import fit_vectors

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpool.core import implicit, lanes, linalg, newton
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets, shares_programs
+from jaxpool.core.batching import lanes
+from jaxpool.core.batching.datasets import map_datasets, shares_programs
 from jaxpool.core.logs import with_value
-from jaxpool.core.roots import Search
-from jaxpool.core.scan import first_largest
+from jaxpool.core.solvers import implicit, linalg, newton
+from jaxpool.core.solvers.roots import Search
+from jaxpool.core.solvers.scan import first_largest
 from jaxpool.core.trees import is_traced, namespace, select
 from jaxpool.inference.fitting import Maxima
 from jaxpool.inference.maximum import Modes

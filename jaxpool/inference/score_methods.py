@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpool.core.arrays import Array
-from jaxpool.core.batching import map_datasets
-from jaxpool.core.roots import find_root, value_and_slope
+from jaxpool.core.batching.datasets import map_datasets
+from jaxpool.core.solvers.roots import find_root, value_and_slope
 from jaxpool.core.trees import pytree
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem
 from jaxpool.inference.maximum import Maximum, find_maximum

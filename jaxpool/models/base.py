@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
-from jaxpool.core import newton
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets
-from jaxpool.core.box import Box
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import Risk, restore_infinity, with_value
 from jaxpool.core.precision import in_float64
-from jaxpool.core.scan import Starts
+from jaxpool.core.solvers import newton
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameters, Params
 from jaxpool.protocols.base import Data, Tally, check_data

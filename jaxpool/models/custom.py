@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Key
 
 from jaxpool.assay import Assay
-from jaxpool.core import scan
 from jaxpool.core.arrays import Array
-from jaxpool.core.box import Box
-from jaxpool.core.scan import Starts
+from jaxpool.core.solvers import scan
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.core.trees import pytree, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Problem

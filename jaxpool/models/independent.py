@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpool.core import scan
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.box import Box
 from jaxpool.core.logs import Risk
-from jaxpool.core.scan import Starts
+from jaxpool.core.solvers import scan
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.core.trees import pytree
 from jaxpool.models.base import TallyModel, TallyProblem
 from jaxpool.models.latent import LatentSampler

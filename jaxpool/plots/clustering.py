@@ -19,7 +19,7 @@ from jaxpool.errors import InputError
 from jaxpool.inference.estimators import point_estimate
 from jaxpool.inference.fitting import fit
 from jaxpool.inference.overdispersion import pool_moments
-from jaxpool.inference.simulation import map_simulated
+from jaxpool.inference.simulation.drawing import map_simulated
 from jaxpool.models.base import Model
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.plots.canvas import MARKERS, axes, finish, legend, one_dataset

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import HostArray
-from jaxpool.core.roots import bisect
+from jaxpool.core.solvers.roots import bisect
 from jaxpool.errors import InputError
 from jaxpool.inference.intervals.methods import interval
 from jaxpool.models.clustered.model import Clustered

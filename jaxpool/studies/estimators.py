@@ -11,7 +11,7 @@ from jaxtyping import Float, Shaped
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.errors import InputError
 from jaxpool.inference.estimators import ESTIMATORS, point_estimate
 from jaxpool.inference.exact.testing import exact_test

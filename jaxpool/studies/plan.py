@@ -18,7 +18,7 @@ from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.precision import to_host
 from jaxpool.core.trees import round_up
 from jaxpool.errors import InputError
-from jaxpool.inference.simulation import draw
+from jaxpool.inference.simulation.drawing import draw
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data, check_data
 from jaxpool.protocols.pools.data import Pools

@@ -16,7 +16,7 @@ from jaxpool.core.arrays import AnyArray
 from jaxpool.core.precision import in_float64
 from jaxpool.errors import InputError, Notice
 from jaxpool.host.progress import Progress
-from jaxpool.inference.simulation import check_replicates
+from jaxpool.inference.simulation.drawing import check_replicates
 from jaxpool.models.base import Model
 from jaxpool.protocols.base import Data
 from jaxpool.studies import executors, metrics

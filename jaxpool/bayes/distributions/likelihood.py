@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import is_traced, namespace
 from jaxpool.errors import InputError, Notice
-from jaxpool.inference.simulation import simulate
+from jaxpool.inference.simulation.drawing import simulate
 from jaxpool.models.base import Model, Problem, TallyModel, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data, check_data

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxpool.bayes.density import Target, over_points
 from jaxpool.bayes.engines.clustered_grid import TILE, on_tile
 from jaxpool.core.arrays import Array, HostArray
-from jaxpool.core.batching import map_datasets, take_rows
+from jaxpool.core.batching.datasets import map_datasets, take_rows
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from jaxpool.bayes.density import Target
 from jaxpool.bayes.engines.nuts_coordinates import Warp
 from jaxpool.bayes.priors.coordinates import SpreadTerm
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.trees import pick
 from jaxpool.errors import InputError
 from jaxpool.host.progress import Progress

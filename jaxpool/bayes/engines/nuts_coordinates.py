@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.roots import bisect
+from jaxpool.core.solvers.roots import bisect
 from jaxpool.core.trees import namespace
 
 _SCORES = np.linspace(-2, 2, 21)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxpool.bayes.density import Target
 from jaxpool.bayes.engines.nuts import find_start
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.trees import namespace, pick, select
 from jaxpool.host.progress import Progress
 

@@ -11,7 +11,7 @@ from jaxpool.core.arrays import Array
 from jaxpool.core.trees import pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import OutcomeBinder, OutcomeProblem, TooManyOutcomes, expected_information
-from jaxpool.inference.listing import find_listing
+from jaxpool.inference.simulation.listing import find_listing
 from jaxpool.models.base import Model, TallyModel
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameters

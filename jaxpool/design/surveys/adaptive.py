@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay, Response
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import Risk, log_choose
 from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import pick, pytree, round_up, static

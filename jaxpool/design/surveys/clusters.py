@@ -19,7 +19,7 @@ from jaxpool.design.surveys.catches import Mixture, RandomCatch
 from jaxpool.errors import InputError
 from jaxpool.inference.intervals.methods import interval
 from jaxpool.inference.request import normal_quantile, tail_probability
-from jaxpool.inference.simulation import map_simulated
+from jaxpool.inference.simulation.drawing import map_simulated
 from jaxpool.models.base import Model
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent

@@ -10,10 +10,11 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
-from jaxpool.core import checks, lbfgs
+from jaxpool.core import checks
 from jaxpool.core.arrays import Array, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.precision import in_float64
+from jaxpool.core.solvers import lbfgs
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer, Costs
 from jaxpool.design.surveys.single_pools import tabulate

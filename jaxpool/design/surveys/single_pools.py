@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxpool.assay import Assay, Response
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.logs import Risk
 from jaxpool.core.precision import inside_jit, to_host
 from jaxpool.core.trees import is_traced, namespace, round_up

@@ -9,11 +9,12 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
-from jaxpool.core import checks, implicit
+from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, inside_jit
+from jaxpool.core.solvers import implicit
 from jaxpool.core.trees import is_traced, namespace
 from jaxpool.inference.exact.convolution import pmf_on_host
 from jaxpool.inference.exact.tails import CountBinder, CountProblem, design_of, off_bounds

@@ -9,9 +9,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from jaxpool.core.arrays import Array
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import Risk, log_choose
-from jaxpool.core.roots import find_root
+from jaxpool.core.solvers.roots import find_root
 from jaxpool.core.trees import resolve, round_up
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.inversion import SIGNS, invert

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxpool.core.arrays import Array
-from jaxpool.core.roots import find_root
+from jaxpool.core.solvers.roots import find_root
 from jaxpool.inference.exact.tails import CountProblem
 from jaxpool.inference.maximum import Maximum
 from jaxpool.inference.request import Answer

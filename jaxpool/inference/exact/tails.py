@@ -14,10 +14,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from jaxpool.assay import Assay
-from jaxpool.core import implicit
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk, safe_log, with_value
-from jaxpool.core.roots import find_root
+from jaxpool.core.solvers import implicit
+from jaxpool.core.solvers.roots import find_root
 from jaxpool.core.trees import pytree, round_up, static
 from jaxpool.inference.request import require_fixed_design, require_pools
 from jaxpool.models.independent import Independent, IndependentProblem

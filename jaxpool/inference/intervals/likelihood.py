@@ -7,13 +7,13 @@ from jaxtyping import Float, Int
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.trees import namespace
 from jaxpool.inference.derivatives import exact_information, variance_of
 from jaxpool.inference.fitting import find_maxima, fit_vectors
 from jaxpool.inference.profiling import profile_limits
 from jaxpool.inference.request import Answer, Request
-from jaxpool.inference.simulation import map_simulated
+from jaxpool.inference.simulation.drawing import map_simulated
 from jaxpool.inference.status import Status, unless_failed
 from jaxpool.models.base import Model
 from jaxpool.protocols.base import Data

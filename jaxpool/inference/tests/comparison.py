@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, HostArray
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.errors import InputError

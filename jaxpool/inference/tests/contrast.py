@@ -8,10 +8,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Float, Int
 
-from jaxpool.core import newton
 from jaxpool.core.arrays import Array, HostArray
-from jaxpool.core.box import Box
-from jaxpool.core.scan import highest_peaks
+from jaxpool.core.solvers import newton
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import highest_peaks
 from jaxpool.core.trees import pick, pytree, static
 from jaxpool.inference.derivatives import OutcomeProblem
 from jaxpool.inference.score_methods import Moments, ScoreProblem

@@ -8,10 +8,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float
 
-from jaxpool.core import implicit
 from jaxpool.core.arrays import Array
-from jaxpool.core.hull import Edge, outermost
 from jaxpool.core.logs import with_value
+from jaxpool.core.solvers import implicit
+from jaxpool.core.solvers.hull import Edge, outermost
 from jaxpool.core.trees import pick, pytree, select
 from jaxpool.inference.tests.contrast import Contrast, Landscape, PairProblem
 

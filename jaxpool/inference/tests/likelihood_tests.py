@@ -20,7 +20,7 @@ from jaxpool.inference.exact.tails import design_of
 from jaxpool.inference.fitting import find_maxima
 from jaxpool.inference.profiling import profile_at
 from jaxpool.inference.request import ALTERNATIVES, normal_quantile, require_independent, require_pools
-from jaxpool.inference.simulation import map_simulated
+from jaxpool.inference.simulation.drawing import map_simulated
 from jaxpool.inference.status import Status, unless_failed, unless_undefined
 from jaxpool.models.base import Model, check_model
 from jaxpool.models.clustered.model import Clustered

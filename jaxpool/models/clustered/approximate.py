@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from jaxpool.assay import Assay
-from jaxpool.core import elementary, newton
+from jaxpool.core import elementary
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import safe_log
-from jaxpool.core.scan import Starts
+from jaxpool.core.solvers import newton
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.core.trees import is_traced, pytree, round_up, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Problem, Sampler, TallyModel

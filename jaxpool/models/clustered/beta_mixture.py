@@ -14,10 +14,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Float, Real
 
-from jaxpool.core import elementary, lanes
+from jaxpool.core import elementary
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.linalg import pair, total
+from jaxpool.core.batching import lanes
 from jaxpool.core.logs import LOG_ZERO, Risk
+from jaxpool.core.solvers.linalg import pair, total
 from jaxpool.core.trees import namespace
 from jaxpool.protocols.chances import Chances
 

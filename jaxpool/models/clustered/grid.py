@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpool.core import elementary, lanes, scan
+from jaxpool.core import elementary
 from jaxpool.core.arrays import Array
-from jaxpool.core.linalg import pair
-from jaxpool.core.scan import Starts
+from jaxpool.core.batching import lanes
+from jaxpool.core.solvers import scan
+from jaxpool.core.solvers.linalg import pair
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.models.clustered.lattice import Axis, Lattice
 from jaxpool.models.clustered.sums import Table
 from jaxpool.protocols.base import Tally

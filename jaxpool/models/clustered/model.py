@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching import shares_programs
+from jaxpool.core.batching.datasets import shares_programs
 from jaxpool.core.trees import namespace, pytree, round_up
 from jaxpool.errors import InputError
 from jaxpool.models.base import Sampler, TallyModel, TallyProblem

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import lanes, newton
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.box import Box
-from jaxpool.core.linalg import pair
-from jaxpool.core.scan import Starts
+from jaxpool.core.batching import lanes
+from jaxpool.core.solvers import newton
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.linalg import pair
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import TallyProblem
 from jaxpool.models.clustered import beta_mixture, sums

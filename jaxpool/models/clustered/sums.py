@@ -15,10 +15,12 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
-from jaxpool.core import elementary, lanes, newton
+from jaxpool.core import elementary
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.linalg import pair, symmetric
+from jaxpool.core.batching import lanes
 from jaxpool.core.logs import LOG_ZERO
+from jaxpool.core.solvers import newton
+from jaxpool.core.solvers.linalg import pair, symmetric
 from jaxpool.models.clustered.beta_mixture import Window, shapes_of
 from jaxpool.models.clustered.lattice import POWERS, Lattice, products
 from jaxpool.protocols.base import Tally

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.box import Box
 from jaxpool.core.logs import log_choose
-from jaxpool.core.scan import Starts, highest_peaks
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import Starts, highest_peaks
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Problem, TallyProblem
 

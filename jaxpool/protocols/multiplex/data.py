@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, HostArray
-from jaxpool.core.batching import shares_programs
+from jaxpool.core.batching.datasets import shares_programs
 from jaxpool.core.logs import log_factorial
 from jaxpool.core.trees import is_traced, namespace, round_up
 from jaxpool.errors import InputError

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, HostArray
-from jaxpool.core.batching import shares_programs, take_rows
+from jaxpool.core.batching.datasets import shares_programs, take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import frozen, is_traced, namespace, resolve

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Response
-from jaxpool.core import implicit
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import Risk
+from jaxpool.core.solvers import implicit
 from jaxpool.core.trees import pick, pytree, static
 from jaxpool.protocols.base import Tally
 from jaxpool.protocols.chances import Chances

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpool.core.arrays import Array, HostArray
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.files.messages import notify
 from jaxpool.inference.request import normal_quantile, tail_probability

@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
-from jaxpool.core import implicit, newton
 from jaxpool.core.arrays import Array
 from jaxpool.core.logs import log_complement
-from jaxpool.core.roots import find_root
+from jaxpool.core.solvers import implicit, newton
+from jaxpool.core.solvers.roots import find_root
 from jaxpool.regression.likelihood import links
 from jaxpool.regression.likelihood.problem import RegressionProblem
 from jaxpool.regression.likelihood.profile import enclosing_limits

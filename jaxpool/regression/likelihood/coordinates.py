@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.box import Box
+from jaxpool.core.solvers.box import Box
 from jaxpool.core.trees import pytree, static
 
 

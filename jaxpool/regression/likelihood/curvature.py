@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.newton import Point
+from jaxpool.core.solvers.newton import Point
 from jaxpool.regression.likelihood import links
 from jaxpool.regression.likelihood.cells import Cells
 from jaxpool.regression.likelihood.results import Results

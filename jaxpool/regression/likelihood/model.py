@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, HostArray
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.trees import is_traced, namespace
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import newton
 from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.box import Box
 from jaxpool.core.logs import restore_infinity, with_value
-from jaxpool.core.scan import Starts
+from jaxpool.core.solvers import newton
+from jaxpool.core.solvers.box import Box
+from jaxpool.core.solvers.scan import Starts
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Problem
 from jaxpool.regression.likelihood import curvature, links, mixing, starting

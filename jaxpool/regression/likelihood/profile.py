@@ -9,9 +9,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float
 
-from jaxpool.core import implicit, linalg, newton
 from jaxpool.core.arrays import Array
-from jaxpool.core.hull import outermost
+from jaxpool.core.solvers import implicit, linalg, newton
+from jaxpool.core.solvers.hull import outermost
 from jaxpool.core.trees import pick
 from jaxpool.regression.likelihood import starting
 from jaxpool.regression.likelihood.problem import RegressionProblem

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpool.core.arrays import Array
-from jaxpool.core.scan import highest_peaks
+from jaxpool.core.solvers.scan import highest_peaks
 from jaxpool.regression.likelihood import links
 from jaxpool.regression.likelihood.cells import Cells
 from jaxpool.regression.likelihood.cliffs import Cliffs

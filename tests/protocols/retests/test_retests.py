@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxpool as jp
-from jaxpool.core.batching import map_datasets
+from jaxpool.core.batching.datasets import map_datasets
 from tests import enumeration
 from tests.enumeration import lines
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.logs import Risk
 from jaxpool.design.screening.arrays.grid import Grid
 from jaxpool.protocols.arrays.tally import (

@@ -11,12 +11,12 @@ from jaxtyping import Float, Int, Key, Shaped, UInt32
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.batching import broadcast_batch, map_datasets
+from jaxpool.core.batching.datasets import broadcast_batch, map_datasets
 from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.trees import is_traced, namespace, pytree
 from jaxpool.errors import InputError
-from jaxpool.inference.agreement import disagreement
-from jaxpool.inference.listing import MOST_IN_PLACE, Listing, find_listing
+from jaxpool.inference.simulation.agreement import disagreement
+from jaxpool.inference.simulation.listing import MOST_IN_PLACE, Listing, find_listing
 from jaxpool.models.base import Model, Sampler, TallyModel, check_model
 from jaxpool.models.custom import CustomModel
 from jaxpool.models.parameters import Params

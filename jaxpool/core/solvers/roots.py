@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import implicit
 from jaxpool.core.arrays import Array, HostArray
+from jaxpool.core.solvers import implicit
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.trees import is_traced
-from jaxpool.inference.listing import at_once
+from jaxpool.inference.simulation.listing import at_once
 from jaxpool.models.custom import CustomModel
 from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools

@@ -11,11 +11,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpool as jp
-from jaxpool.core import batching, program
+from jaxpool.core.batching import datasets as batching
+from jaxpool.core.batching import program
 from jaxpool.studies import metrics
 from jaxpool.studies.plan import Task, share_out
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 ASSAY = jp.Assay(0.95, 0.99)
 INDEPENDENT, CLUSTERED = jp.Independent(ASSAY), jp.Clustered(ASSAY)
 CLUSTER = np.repeat(np.arange(30), 8)

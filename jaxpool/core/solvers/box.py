@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.newton import Point
-from jaxpool.core.roots import value_and_slope
+from jaxpool.core.solvers.newton import Point
+from jaxpool.core.solvers.roots import value_and_slope
 from jaxpool.core.trees import pytree, static
 
 

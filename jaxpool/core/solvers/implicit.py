@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from jaxpool.core import linalg
 from jaxpool.core.arrays import Array
+from jaxpool.core.solvers import linalg
 
 _wanted = contextvars.ContextVar("derivatives_wanted", default=False)
 

@@ -15,9 +15,10 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 
-from jaxpool.core import footprint, implicit, lanes
 from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.batching import footprint, lanes
 from jaxpool.core.parallel import on_cpu
+from jaxpool.core.solvers import implicit
 from jaxpool.core.trees import is_traced, resolve_one
 
 Result = object  # whatever pytree the kernel returns

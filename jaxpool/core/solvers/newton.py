@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jaxpool.core import lanes, linalg
 from jaxpool.core.arrays import Array
-from jaxpool.core.linalg import largest, least, total
+from jaxpool.core.batching import lanes
+from jaxpool.core.solvers import linalg
+from jaxpool.core.solvers.linalg import largest, least, total
 from jaxpool.core.trees import select
 
 _MAX_STEPS = 200

@@ -15,10 +15,10 @@ from jaxtyping import Int, Shaped
 
 from jaxpool.core import checks, parallel
 from jaxpool.core.arrays import AnyArray, HostArray
-from jaxpool.core.compiling import top_level_jit
+from jaxpool.core.batching.compiling import top_level_jit
+from jaxpool.core.batching.program import Demand, Program, Result, demand, most_lanes, run_chunk, run_staged
 from jaxpool.core.parallel import on_cpu
 from jaxpool.core.precision import inside_jit
-from jaxpool.core.program import Demand, Program, Result, demand, most_lanes, run_chunk, run_staged
 from jaxpool.core.trees import is_traced, namespace, round_up
 from jaxpool.errors import InputError
 

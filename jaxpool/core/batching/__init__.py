@@ -1,0 +1,1 @@
+"""From a kernel for one dataset to a device program for a batch."""

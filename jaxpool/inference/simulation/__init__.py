@@ -1,0 +1,1 @@
+"""New results for a design."""
