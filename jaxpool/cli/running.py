@@ -16,6 +16,14 @@ from jaxpool.errors import InputError, Notice
 _EPILOGUE = (
     "Compiled code is kept in your cache directory, so later runs are quicker. --no-cache turns that off."
 )
+# What regress does in the place of these flags.
+_IN_A_FORMULA = {
+    "--result": "Put one column of results before the ~, as in 'result ~ site', and run once for each.",
+    "--by": "Put the column after the ~, as in 'result ~ site', or choose one group with --where.",
+    "--date": "Put the column of dates after the ~, as in 'result ~ collected'.",
+    "--period": "Put the column of dates after the ~, as in 'result ~ collected'.",
+    "--members": "It needs a row for each member of each test, with --pool and --individual.",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -59,6 +67,9 @@ def _smaller(tokens: list[str]) -> str:
 
 
 def _usage(error: cyclopts.CycloptsError, tokens: list[str]) -> str:
+    for flag in (x.partition("=")[0] for x in tokens) if tokens[:1] == ["regress"] else ():
+        if flag in _IN_A_FORMULA:
+            return f"A regression takes no {flag}. {_IN_A_FORMULA[flag]}"
     if isinstance(error, cyclopts.UnusedCliTokensError) and error.unused_tokens:
         return (
             f"{error.unused_tokens[0]!r} follows no flag. Repeat a flag for each value, and quote a name "

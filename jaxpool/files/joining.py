@@ -1,7 +1,6 @@
 """Two tables, joined on a key."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,13 +10,11 @@ from jaxtyping import Int
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
 from jaxpool.files import limits
-from jaxpool.files.cells.dates import read_periods
+from jaxpool.files.cells.dates import SPELT, read_periods
 from jaxpool.files.cells.labels import examples, identify, keys_of
 from jaxpool.files.messages import about, listed, notify, plural, quoted
 from jaxpool.files.stacking import end_to_end
 from jaxpool.files.table import Column, Table, key_of, positions
-
-_DATE = re.compile(r"(\d{1,4}[-/. ](\d\d?|[a-z]{3,9})|[a-z]{3,9}\.? \d\d?),?[-/. ]\d{1,4}\b")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +59,7 @@ def _with_like_dates(left: Table, right: Table, names: tuple[str, str], how: Joi
         return tables
     typed = [table.column(name, "--on") for table, name in zip(tables, names, strict=True)]
     keys = [set(map(key_of, column.cells)) - {""} for column in typed]
-    if keys[0] <= keys[1] or keys[1] <= keys[0] or not any(map(_DATE.match, keys[0] | keys[1])):
+    if keys[0] <= keys[1] or keys[1] <= keys[0] or not any(map(SPELT.match, keys[0] | keys[1])):
         return tables
     try:
         days = [
@@ -70,7 +67,7 @@ def _with_like_dates(left: Table, right: Table, names: tuple[str, str], how: Joi
             for x, y in zip(tables, typed, strict=True)
         ]
     except InputError:
-        if all(map(_DATE.match, keys[0] | keys[1])) and not keys[0] & keys[1]:
+        if all(map(SPELT.match, keys[0] | keys[1])) and not keys[0] & keys[1]:
             raise
         return tables
     found = [set(column.cells) - {None} for column in days]
@@ -171,6 +168,7 @@ def _side_by_side(
         *((left.delimiter, left.decimal) if agree else (None, None)),
         glimpse={i: column.take(seen) for i, column in left.glimpse.items()},
         file=end_to_end(files).take(row),
+        unlisted=second < 0 if np.count_nonzero(first >= 0) > len(left) else None,
     )
 
 

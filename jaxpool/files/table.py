@@ -93,6 +93,7 @@ class Table:
 
     glimpse: dict[int, Column] = dataclasses.field(default_factory=dict)  # the others, for the first rows
     file: Column | None = None  # each row's, if there are several
+    unlisted: Mask | None = None  # a join gave other rows several matches, such as members, and these none
 
     def __len__(self) -> int:
         return len(self.places)
@@ -119,6 +120,7 @@ class Table:
             places=self.places[rows],
             glimpse={position: column.take(first) for position, column in self.glimpse.items()},
             file=self.file and self.file.take(rows),
+            unlisted=None if self.unlisted is None else self.unlisted[rows],
         )
 
     def column(self, name: object, flag: str) -> Column:

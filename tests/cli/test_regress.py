@@ -41,6 +41,10 @@ def test_predictions(command, tmp_path):
         (["--bayes"], "--seed"),
         (["--sensitivity", "95"], "between 0 and 1"),
         (["--pool", "Site"], "leave out --size"),
+        (["--result", "Result"], "before the ~"),
+        (["--members=Site"], "--pool and --individual"),
+        (["--by", "Site"], "after the ~"),
+        (["--trap", "Site"], "only estimate"),
     ],
 )
 def test_bad_flags(command, flags, message):

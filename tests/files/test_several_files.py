@@ -69,6 +69,18 @@ def test_a_join_matches_dates_however_they_are_spelt(day):
     assert joined(f'day,size\n"{day}",5\n', "day,result\n2024-07-13,1\n", on="day") == [(5, 1)]
 
 
+def test_a_pool_that_a_list_of_members_lacks_has_no_size():
+    members, options = "id,bat\na,1\na,2\nb,3\n", {"size": None, "pool": "id"}
+    with notices() as said:
+        assert joined(members, "id,result\na,1\nb,0\nc,0\n", **options) == [(2, 1), (1, 0)]
+        with pytest.raises(InputError, match=r"no size .line 4.*--missing-size"):
+            joined(members, "id,result\na,1\nb,0\nc,1\n", **options)
+        assert joined(members, "id,result\na,1\nb,0\nc,1\n", missing_size=9, **options)[2] == (9, 1)
+        # Here the members are in the first table, so the second need not know every pool.
+        assert joined("id,zone\na,x\n", "id,result\na,1\nc,1\nc,1\n", **options) == [(1, 1), (2, 1)]
+    assert any("1 row with a negative result and no size (line 4)" in x for x in said)
+
+
 def test_a_join_says_what_it_loses_and_repeats():
     with notices() as said:
         assert joined("id,size\na,5\nb,6\nb,6\nz,9\n") == [(5, 1), (6, 0)]

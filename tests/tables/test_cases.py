@@ -125,7 +125,8 @@ def test_totals_are_not_called_below_a_threshold():
 )
 def test_every_command_reads_the_shapes(command):
     plain = records(*tokens(command), "--size", "size")
-    assert records(*tokens(command), "--individuals", "size", "--count", 1, "--trap", "site") == plain
+    assert records(*tokens(command), "--individuals", "size", "--count", 1) == plain
+    assert "only estimate" in run(*tokens(command), "--size", "size", "--trap", "site").err
     assert records(*tokens(command), "--size", "size", "--positive-above", 0.5) == plain
 
 

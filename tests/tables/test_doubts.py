@@ -18,6 +18,7 @@ def said(source, **options):
 
 
 COUNTED = {"size": "x", "count": "c", "result": "r"}
+MEMBERS = {"pool": "id", "result": "r"}
 PLAIN = {"size": "n", "result": "r"}
 
 
@@ -50,12 +51,21 @@ PLAIN = {"size": "n", "result": "r"}
             "--cluster 'farm' --cluster 'pen'",
         ),
         ("Dorf,Hof,n,r A,1,5,0 A,2,5,1 B,1,5,0 B,2,5,0", PLAIN | {"cluster": "Hof"}, "--cluster 'Dorf'"),
-        ("trap,sex,n,r a,F,5,0 a,M,5,0 b,M,5,1", PLAIN | {"trap": "trap", "by": "sex"}, "--species 'sex'"),
+        ("trap,x,n,r a,F,5,0 a,M,5,0 b,M,5,1", PLAIN | {"trap": "trap", "by": "x"}, "--species 'x'"),
+        ("trap,x,n,r a,F,5,0 b,,0,", PLAIN | {"trap": "trap", "by": "x"}, "--species 'x'"),
+        ("trap,x,n,r a,F,5,0 b,M,5,1", PLAIN | {"trap": "trap", "where": {"x": "F"}}, "--species 'x'"),
+        ("sex,n,r F,5,0 M,5,1", PLAIN | {"trap_nights": 1, "where": {"sex": "F"}}, "give --trap"),
+        ("site,id,n,r A,1,5,1 B,1,5,1 A,2,5,0", PLAIN | {"pool": "id"}, "--pool 'site' --pool 'id'"),
+        ("Ort,id,n,r A,1,5,1 A,2,5,0 B,1,5,1 B,2,5,0", PLAIN | {"pool": "id"}, "--pool 'Ort'"),
+        ("year,id,r 1,1,1 1,1,1 1,2,0 1,2,0 2,1,1 2,1,1", MEMBERS, "--pool 'year'"),
+        ("id,animal,replicate,r a,1,1,0 a,1,2,0 a,2,1,0 a,2,2,0", MEMBERS, "--size 2 "),
+        ("id,Tier,rep,r a,1,1,0 a,1,2,0 a,2,1,0 a,2,2,0", MEMBERS, "--size N "),
         (
-            "trap,sex,n,r a,F,5,0 a,M,5,0 b,M,5,1",
-            PLAIN | {"trap": "trap", "where": {"sex": "F"}},
-            "--species",
+            "n,Ct~N1 5,22 5,38",
+            {"size": "n", "result": "Ct N1", "positive_above": 35},
+            "give --positive-below",
         ),
+        ("n,reads 5,2 5,380", {"size": "n", "result": "reads", "positive_below": 9}, "give --positive-above"),
     ],
 )
 def test_the_right_flag_is_named(text, options, flag):
@@ -66,6 +76,11 @@ def test_the_right_flag_is_named(text, options, flag):
     ("text", "options"),
     [
         ("x,c,r 5,10,1 10,10,2 50,10,4", COUNTED),
+        ("trap,year,n,r a,1,5,0 b,2,5,1", PLAIN | {"trap": "trap", "where": {"year": 1}}),
+        ("id,farm,animal,r a,A,1,0 a,A,2,0 a,B,3,0 a,B,4,0 b,B,1,1 b,C,2,1", MEMBERS),
+        ("id,animal,r a,cow,0 a,cow,0 a,goat,0 b,cow,1", MEMBERS),
+        ("id,replicate,n,r a,1,5,0 b,1,5,1 a,2,5,0 b,2,5,1", PLAIN | {"pool": "id"}),
+        ("n,ct 5,22 5,38", {"size": "n", "result": "ct", "positive_below": 35}),
         ("x,c,r 500,400,1 250,600,2", COUNTED),
         ("pool_size,c,r 10,3,0 50,5,1 100,8,2", COUNTED | {"size": "pool_size"}),
         ("seeds,c,r 500,10,1 500,8,0", COUNTED | {"size": "seeds"}),
@@ -115,6 +130,11 @@ VIRUS = {"by": "test_target_acronym"}
         (VECTORSURV, VIRUS | {"cluster": "site_code"}, ""),
         (VECTORSURV, VIRUS | {"pool": "id"}, ""),
         (VECTORSURV, {"where": {"test_target_acronym": "WNV"}}, ""),
+        (
+            VECTORSURV,
+            VIRUS | {"trap": ["site_code", "collection_date"], "where": {"trap_acronym": "CO2"}},
+            "",
+        ),
         (VECTORSURV, {}, "--pool --target"),
         (EXAMPLE, {"cluster": "Site"}, ""),
         (EXAMPLE, {"cluster": "Village", "by": "Year"}, ""),

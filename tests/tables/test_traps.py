@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxpool as jp
-from tests.tables.support import notices, simulated_traps, stream
+from jaxpool.tables.rows.reading import checked
+from jaxpool.tables.rows.survey import read_survey
+from tests.tables.support import notices, rows, simulated_traps, stream
 
 COLUMNS = {"size": "size", "result": "result"}
 POOLS = "trap,day,species,size,result\nA,1,x,50,1\nA,1,x,50,0\nA,1,y,10,0\nB,1,x,20,0\n"
@@ -19,6 +21,45 @@ def test_catches_and_empty_traps_from_a_second_file():
     assert list(found["abundance"]) == pytest.approx([324 / 6, 10 / 6])
     assert list(found["vector_index"]) == pytest.approx(list(found["abundance"] * found["prevalence"]))
     assert "Kept 2 rows of 'the joined table' that matched none (lines 5, 6)" in said[0]
+
+
+def effort(text, **options):
+    """The catch, and the trap nights."""
+    survey = read_survey(
+        stream(text), checked(True, trap=["trap", "night"], **COLUMNS, **options), jp.Assay()
+    )
+    return survey.caught.sum(), survey.nights.length.sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "nights"), [("sex", 3), ("LifeStage", 3), ("species", 3), ("study stage", 1)]
+)
+def test_choosing_among_the_catch_keeps_every_night(name, nights):
+    text = f"trap,night,{name},size,result\nT1,1,F,50,1\nT1,1,F,50,0\nT2,1,M,5,0\nT3,1,,0,\n"
+    assert effort(text, where={name: "F"}) == (100, nights)
+
+
+@pytest.mark.parametrize(
+    ("other", "nights"),
+    [("7/22/2024", 1), ("22-Jul-24", 1), ("45495", 1), ("7/22/24 12:00 AM", 1), ("7/22/24 8:00 PM", 2)],
+)
+def test_a_date_is_one_label_however_it_is_spelt(other, nights):
+    text = f"trap,night,size,result\nT1,2024-07-22,50,0\nT1,{other},50,0\n"
+    assert effort(text) == (100, nights)
+    assert len(rows(text, pool=["trap", "night"])) == nights
+
+
+def test_the_order_of_a_date_is_asked_for_only_if_it_matters():
+    text = "trap,night,size,result\nT1,2024-07-02,50,0\nT1,7/2/2024,50,0\n"
+    with pytest.raises(jp.InputError, match="--date-order"):
+        effort(text)
+    assert [effort(text, date_order=x)[1] for x in ("mdy", "dmy")] == [1, 2]
+    assert effort(text.replace("2024-07-02", "2/7/2024"))[1] == 2
+
+
+def test_traps_are_refused_where_there_is_no_index():
+    with pytest.raises(jp.InputError, match=r"only estimate.*--cluster"):
+        rows(POOLS, trap="trap")
 
 
 def test_a_footer_is_no_trap_night():

@@ -1,5 +1,6 @@
 """Dates in their usual spellings, grouped into periods. The order of day and month is never guessed."""
 
+import dataclasses
 import datetime
 import numbers
 import re
@@ -13,6 +14,7 @@ from jaxpool.files.messages import notify
 from jaxpool.files.table import Column, Mask, Table, key_of
 
 ORDERS = ("dmy", "mdy", "ymd")
+SPELT = re.compile(r"(\d{1,4}[-/. ](\d\d?|[a-z]{3,9})|[a-z]{3,9}\.? \d\d?),?[-/. ]\d{1,4}\b")
 _MONTHS = re.findall(
     r"\w+", "january february march april may june july august september october november december"
 )
@@ -80,6 +82,37 @@ def read_periods(table: Table, column: Column, period: str, order: str | None, c
         _check_half_converted(table, column, chosen)
     _mention_odd_serials(table, column, possible[0], chosen)
     return Column(period, labels[0].tolist(), column.codes[chosen])
+
+
+def with_one_spelling(table: Table, column: Column, order: str | None) -> Column:
+    """A column of labels, whose dates are rewritten only if one of them is spelt in two ways."""
+    orders = ORDERS if order is None else [order]
+    # Looking at a few cells spares a long column of ids.
+    few = column.cells[:20] + column.cells[-20:]
+    if not any(SPELT.search(key_of(x)) and any(is_day(x, each) for each in orders) for x in few):
+        return column
+    keys = list(map(key_of, column.cells))
+    times, dated, twice = list(map(_time_of_day, keys)), np.zeros(len(keys), bool), False
+    for each in orders:
+        days = [_period(cell, each, "day") for cell in column.cells]
+        found = {key: (day, time) for key, day, time in zip(keys, days, times, strict=True) if day}
+        dated |= np.array([day is not None for day in days])
+        twice |= len(set(found.values())) < len(found)
+    if not twice:
+        return column
+    read = read_periods(table, column, "day", order, dated[column.as_labels().codes]).cells
+    cells = [f"{day}{time}" if day else x for x, day, time in zip(column.cells, read, times, strict=True)]
+    return dataclasses.replace(column, cells=cells, dtype=None)
+
+
+def _time_of_day(key: str) -> str:
+    """Such as " 20:00:00", since two times of one day are two labels. Midnight is the day itself."""
+    if not (time := _TIME.search(key)):
+        return ""
+    hour, minute = map(int, re.findall(r"\d+", time[0])[:2])
+    second = int(time[2][1:3]) if time[2] else 0
+    hour = hour % 12 + 12 * time[4].startswith("p") if time[4] else hour
+    return f" {hour:02}:{minute:02}:{second:02}" if hour or minute or second else ""
 
 
 def _mention_odd_serials(table: Table, column: Column, order: str, chosen: Mask) -> None:

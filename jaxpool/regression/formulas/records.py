@@ -139,6 +139,10 @@ def _records(source: Source, request: Request) -> Records:
             "That pool's rows disagree on its result: this one has none. Give every member the pool's result."
         )
         _check_whole_pools(survey.table, request.pool, tested, rule)
+        if survey.table.unlisted is not None:
+            rule = "The table of --join lists no member of that pool. Add them, or leave it out with --where."
+            table = survey.table
+            table.refuse(survey.table.unlisted & tested, table.column(request.pool[-1], "--pool"), rule)
     table, positive = survey.table.take(tested), survey.positive[tested]
     encoding = encode(table, request.formula, request.reading["decimal"], request.reading["date_order"])
     frame, matrix = encoding.frame, encoding.matrix

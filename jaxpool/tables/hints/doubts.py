@@ -10,6 +10,7 @@ from jaxpool.files.cells.labels import as_list, examples, identify, keys_of, num
 from jaxpool.files.messages import notify, quoted
 from jaxpool.files.table import Codes, Table, positions, text_of
 from jaxpool.tables.hints import places
+from jaxpool.tables.hints.ids import repeated_members, restarted_ids
 from jaxpool.tables.hints.names import says
 from jaxpool.tables.hints.suggestions import is_id, is_total, numbers_of, pools_column
 from jaxpool.tables.hints.view import View
@@ -23,8 +24,15 @@ def mention_doubts(table: Table, reading: IndexOptions, group: Codes, named: Seq
     others = [column for position, column in head.columns.items() if position not in used and column.name]
     result = guess_results(head.column(as_list(reading["result"])[0], "--result"), reading)
     view = View(head, reading, others, group[: len(head)], result, len(head) == len(table))
-    about_pools = _totals, _repeated_ids, _merged_tests, _long_cascade, _wide_cascade
-    for doubt in *about_pools, places.shared_nights, places.merged_nights, places.nested_labels:
+    about_pools = _totals, _repeated_ids, _merged_tests, restarted_ids, repeated_members
+    about_results = _long_cascade, _wide_cascade, _reversed_cut_off
+    for doubt in (
+        *about_pools,
+        *about_results,
+        places.shared_nights,
+        places.merged_nights,
+        places.nested_labels,
+    ):
         if message := next(doubt(view), None):
             notify(message)
 
@@ -142,3 +150,18 @@ def _wide_cascade(view: View) -> Iterator[str]:
                     f"{quoted(column.name)} has a result only where {quoted(other.name)} is positive, so its "
                     f"prevalence is far too high. If that is a screen, give --screen {quoted(other.name)}."
                 )
+
+
+def _reversed_cut_off(view: View) -> Iterator[str]:
+    for column in view.named(view.reading["result"]):
+        name, cycles = quoted(column.name), says(column.name, "ct")
+        if view.reading["positive_above"] is not None and cycles:
+            yield (
+                f"{name} looks like Ct values, of which the low ones are positive, but --positive-above "
+                "takes the high ones. If they are Ct values, give --positive-below."
+            )
+        if view.reading["positive_below"] is not None and says(column.name, "signal") and not cycles:
+            yield (
+                f"{name} looks like amounts, of which the high ones are positive, but --positive-below "
+                "takes the low ones. If they are amounts, give --positive-above."
+            )

@@ -29,8 +29,19 @@ _PATTERNS = {
     "target": r"targets?|virus|pathogen|agent|analyte|assay|gene|disease|organism|marker"
     r"|^test( name| type)?$",
     "species": r"species|spp?|taxon|taxa|genus|^vector$",
+    "catch": r"sex|gender|(life ?)?stage|instar|caste|morph|parity|parous|gonotrophic|physiological"
+    r"|engorge\w*|(blood ?)?fed|blood ?meal|feeding|abdom\w+|females?|males?",
+    "effort": r"years?|yr|months?|\w*week|season|time|period|round|visit|survey|study|project|program(me)?"
+    r"|agency|treatment|arm|habitat|lure|bait|collector|(collection|sampling) method|crop|growth|tide",
+    "batch": r"year|season|round|visit|batch|plate|lab|laboratory|agency|(collection|sampling) date|collected"
+    r"|^(date|night|week|month)$",
+    "member": r"^(animal|individual|member|subject|person|patient|participant|donor|child|specimen|sample"
+    r"|swab|bird|bat|cow|pig|fish|tick|mosquito|plant|(ear )?tag)( ?(id|number|num|no|nr|#|code|name))?$",
+    "repeat": r"replicates?|reps?|repeats?|duplicate|retest|rerun|run|attempt|well|aliquot",
     "trap": r"trap\w*|site|location|station",
     "date": r"\w*date|night|day|collected",
+    "ct": r"ct|cq|cp|cycles?|crossing point",
+    "signal": r"\w*reads|read ?counts?|copies|rpm|rpkm|od|optical density|absorbance|tit(er|re)s?|load",
     "trait": r"sex|gender|stage|type|method|year|month|week|season|time|round|visit|period|treatment|arm|age",
 }
 
@@ -38,6 +49,11 @@ _PATTERNS = {
 def says(name: object, *kinds: str) -> bool:
     """Whether the words of a name suggest any of these kinds of column."""
     return any(_has(_PATTERNS[kind], name) for kind in kinds)
+
+
+def names_effort(name: object) -> bool:
+    """Whether a column says where, when or how a trap was set."""
+    return says(name, "trap", "date", "effort") or place_rank(str(name)) is not None
 
 
 def place_rank(name: str) -> int | None:

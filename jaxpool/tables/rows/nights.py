@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpool.core.arrays import HostArray
-from jaxpool.files.cells.labels import as_list, examples, identify, number_pairs
+from jaxpool.files.cells.labels import as_list, examples, identify, matching_rows, number_pairs
 from jaxpool.files.cells.numbers import constant, is_missing
 from jaxpool.files.messages import notify, quoted
 from jaxpool.files.table import Codes, Column, Mask, Table, key_of
-from jaxpool.tables.hints.names import says
+from jaxpool.tables.hints.names import names_effort, says
 from jaxpool.tables.hints.suggestions import numbers_of
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows.amounts import amounts, check_amounts
@@ -30,7 +30,8 @@ def of_the_catch(name: object, reading: IndexOptions) -> bool:
     """Whether a column describes what was caught or tested for, and not where and when a trap was set."""
     declared = {key_of(x) for x in (reading["species"], reading["target"]) if x is not None}
     traps = set(map(key_of, as_list(reading["trap"])))
-    return key_of(name) not in traps and (key_of(name) in declared or says(name, "species", "target"))
+    named = says(name, "species", "target") or (says(name, "catch") and not names_effort(name))
+    return key_of(name) not in traps and (key_of(name) in declared or named)
 
 
 def with_traps(table: Table, reading: IndexOptions) -> Mask:
@@ -94,23 +95,60 @@ def once_each(
 
 def mention_lost_nights(table: Table, reading: IndexOptions, chosen: Mask) -> None:
     """A trap that caught none of a kind has no row for it, so choosing rows by kind loses its nights."""
-    where, by = reading["where"] or {}, as_list(reading["by"])
-    if reading["trap"] and not chosen.all():
-        trap = identify([table.column(name, "--trap") for name in as_list(reading["trap"])])
-        kept = (np.bincount(trap, chosen) > 0)[trap]
-        if (kept & ~chosen).any() and not kept.all():
-            notify(
-                f"--where keeps a part of some trap nights, and none of others ({table.locate(~kept)}), "
-                "which do not count. If it chooses among the catch, name its column in --species."
-            )
-    if reading["trap"] or reading["trap_nights"] is None or reading["size"] is None or not (where or by):
+    if not reading["trap"] and reading["trap_nights"] is None:
         return
+    where, by = reading["where"] or {}, as_list(reading["by"])
+    if reading["trap"]:  # then what is known to describe the catch keeps its nights
+        where = {name: x for name, x in where.items() if not of_the_catch(name, reading)}
+        by = [name for name in by if not of_the_catch(name, reading)]
+    for name in where:
+        others = matching_rows(table, {x: where[x] for x in where if x != name})
+        if reading["trap"]:
+            _mention_lost_traps(table, reading, name, others, chosen)
+        elif not _mention_unlabelled(table, reading, name, others & ~chosen):
+            _mention_lost_rows(table, reading, name, others & ~chosen)
+    for name in by:
+        _mention_unlabelled(table, reading, name, chosen)
+
+
+def _mention_lost_traps(table: Table, reading: IndexOptions, name: str, before: Mask, chosen: Mask) -> None:
+    traps = as_list(reading["trap"])
+    trap = identify([table.column(x, "--trap") for x in traps])
+    kept = (np.bincount(trap, chosen) > 0)[trap]
+    effort = names_effort(name) or key_of(name) in map(key_of, [*traps, reading["date"]])
+    # A site can have traps of several kinds on one night.
+    divides = (before & kept & ~chosen).any() and not says(name, "trap")
+    if (lost := before & ~kept).any() and (divides or not effort):
+        notify(
+            f"--where {quoted(name)} leaves out whole trap nights ({table.locate(lost)}), which is right if "
+            "it says where or when traps were set. If it chooses among the catch, the vector index is too "
+            f"high: give --species {quoted(name)}, which keeps every night."
+        )
+
+
+def _mention_lost_rows(table: Table, reading: IndexOptions, name: str, dropped: Mask) -> None:
+    """Under --trap-nights alone, nothing shows whether a night that is left out has another row."""
+    given = reading["trap_nights"]
+    if given is None or (names_effort(name) and not of_the_catch(name, reading)) or says(name, "target"):
+        return
+    if (
+        lost := dropped & (amounts(table, given, "--trap-nights", reading["decimal"], whole=False) > 0)
+    ).any():
+        notify(
+            f"--where {quoted(name)} leaves out rows with their trap nights ({table.locate(lost)}). If it "
+            "chooses among the catch, and a night has no row that is kept, the vector index is too high: "
+            "give --trap, the columns that identify a trap night."
+        )
+
+
+def _mention_unlabelled(table: Table, reading: IndexOptions, name: str, rows: Mask) -> bool:
+    if reading["size"] is None:
+        return False
     empty = amounts(table, reading["size"], "--size", reading["decimal"]) == 0
-    for flag, names, rows in ("--where", where, ~chosen), ("--by", by, chosen):
-        for name in names:
-            if (lost := empty & rows & is_missing(table.column(name, flag).as_labels())).any():
-                notify(
-                    f"Empty traps have no {quoted(name)} ({table.locate(lost)}), so their nights count for "
-                    "no other label, whose vector index is then too high. Give --trap, or a row for each "
-                    "label."
-                )
+    if (lost := empty & rows & is_missing(table.column(name, "").as_labels())).any():
+        remedy = f"--species {quoted(name)} if it describes the catch" if reading["trap"] else "--trap"
+        notify(
+            f"Empty traps have no {quoted(name)} ({table.locate(lost)}), so their nights count for no other "
+            f"label, whose vector index is then too high. Give {remedy}, or a row for each label."
+        )
+    return bool(lost.any())

@@ -18,12 +18,12 @@ from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows import limits
 from jaxpool.tables.rows.amounts import Tests
 
+_REUSED = "If an id is used again, add a --pool that tells the pools apart."
 _RESULT = (
     "If rows are tests for different pathogens, give --target COLUMN. If they are repeats, or members' own "
-    "results, give --pool-result any, all, first or last."
+    f"results, give --pool-result any, all, first or last. {_REUSED}"
 )
 _SIZE = "If each row is a part of the pool, give --pool-size sum, and otherwise --pool-size largest."
-_REUSED = "If an id is used again, add a --pool that tells the pools apart."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +83,8 @@ def merge_rows(
             )
     positive = settle(pooling, tests.row, unit, tests.positive, reading["pool_result"])
     if counted:
-        size = np.bincount(unit, ~pooling.nameless[tests.row])
+        member = np.ones(len(table)) if table.unlisted is None else np.where(table.unlisted, np.nan, 1)
+        size = np.bincount(unit, np.where(pooling.nameless, 0, member)[tests.row])
     else:
         size = _combine(pooling, tests.row, unit, tests.size, reading["pool_size"], ("size", _SIZE))
     if (size[~np.isnan(positive)] > limits.POOL_SIZE).any():

@@ -1,16 +1,18 @@
 """From the options to a table that has the columns which they name."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Unpack, cast
 
 from jaxpool.core import checks
 from jaxpool.errors import InputError
+from jaxpool.files.cells.dates import with_one_spelling
 from jaxpool.files.cells.labels import as_list
 from jaxpool.files.cells.numbers import constant
 from jaxpool.files.header import Wanted
 from jaxpool.files.joining import Join, join
-from jaxpool.files.messages import about, notify, quoted
+from jaxpool.files.messages import about, quoted
 from jaxpool.files.sources import Source, read_tables
 from jaxpool.files.summaries import Summed
 from jaxpool.files.table import Table, positions, text_of
@@ -85,8 +87,10 @@ def checked(index: bool = False, /, **reading: Unpack[IndexOptions]) -> IndexOpt
     if not isinstance(where := filled["where"], Mapping | None):
         raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {where!r}.")
     if "trap" in given and not index:
-        notify("--trap is for the vector index, which only estimate gives. It changes nothing here.")
-        filled["trap"] = None
+        raise InputError(
+            "--trap is for the vector index, which only estimate gives, so leave it out. If pools from one "
+            "trap are alike, give --cluster."
+        )
     # Lists, so that an array or an index of names has a truth value.
     for key in ("pool", "trap", "cluster", "by", "on", "result"):
         filled[key] = as_list(filled[key]) or None
@@ -144,6 +148,12 @@ def open_table(source: Source, reading: IndexOptions, more: Named = ()) -> Table
             roles[id(column)] = flag
     if not len(table):
         raise InputError("The table is empty: it has column names, but no rows.")
+    for flag, name in named:
+        if flag in ("--trap", "--pool", "--cluster"):
+            column = with_one_spelling(table, table.column(name, flag), reading["date_order"])
+            table = dataclasses.replace(
+                table, columns=table.columns | {positions(table.names, name)[0]: column}
+            )
     return table
 
 

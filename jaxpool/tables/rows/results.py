@@ -76,7 +76,10 @@ def read_results(
     if cut_off is not None:
         _refuse_unknown(table, column, words, ~worded & ~np.isfinite(values))
         sign, limit = cut_off
-        rule = "No Ct is 0 or less. If it marks a pool with no signal, name it as in --negative 0."
+        rule = (
+            "No Ct is 0 or less. If it marks a pool with no signal, name it as in --negative 0. For amounts "
+            "such as reads, give --positive-above instead."
+        )
         table.refuse(~worded & (values <= 0) & (sign < 0), column, rule)
         return Results(
             np.where(worded, values, sign * values > sign * limit), np.ones(len(table), bool), None
