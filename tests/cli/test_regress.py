@@ -51,3 +51,16 @@ def test_bad_flags(command, flags, message):
     outcome = run(*command, *flags)
     assert outcome.code == 2
     assert message in outcome.err
+
+
+def test_members_from_a_joined_list(tmp_path):
+    (tmp_path / "r.csv").write_text("vial,result\n1,1\n2,0\n3,1\n")
+    (tmp_path / "m.csv").write_text("vial,animal\n1,a\n1,b\n2,c\n2,d\n")
+    flags = "--join", tmp_path / "m.csv", "--on", "vial", "--pool", "vial"
+    outcome = run("regress", tmp_path / "r.csv", "result ~ 1", *flags)
+    assert outcome.code == 2
+    assert "'3' in line 4. The table of --join lists no member" in outcome.err
+    (row,) = records(
+        "regress", tmp_path / "r.csv", "result ~ 1", *flags, "--where", "vial=1", "--where", "vial=2"
+    )
+    assert special.expit(row["estimate"]) == pytest.approx(1 - 0.5**0.5)

@@ -123,7 +123,7 @@ def read_records(source: Source, request: Request) -> Records:
 
 def _records(source: Source, request: Request) -> Records:
     reading = request.reading | {"size": 1, "pool": None} if request.pool else request.reading
-    table = open_table(source, reading, request.named())
+    table = open_table(source, request.reading, request.named())
     if request.pool:
         rule = (
             "--where leaves this row out, but keeps others of its pool. If they were tested together, make "
