@@ -44,7 +44,6 @@ def test_predictions(command, tmp_path):
         (["--result", "Result"], "before the ~"),
         (["--members=Site"], "--pool and --individual"),
         (["--by", "Site"], "after the ~"),
-        (["--trap", "Site"], "only estimate"),
     ],
 )
 def test_bad_flags(command, flags, message):

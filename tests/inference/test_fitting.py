@@ -105,7 +105,6 @@ def test_row_order_and_tallying_change_nothing(name):
 )
 @pytest.mark.slow
 def test_a_large_batch_equals_its_datasets_in_small_batches(assay, size):
-    """A large batch takes the fixed rule, and hands what that cannot cover to the general one."""
     model, rng = jp.Clustered(assay), np.random.default_rng(1)
     params = {"prevalence": 10 ** rng.uniform(-3, -0.5, 600), "correlation": 10 ** rng.uniform(-3, -0.3, 600)}
     pools = jp.simulate(model, params, jp.Pools(size, 10), key=1)
@@ -122,7 +121,7 @@ def test_a_large_batch_equals_its_datasets_in_small_batches(assay, size):
             assert_allclose(fit.params[name][part], small.params[name], rtol=1e-7)
 
 
-def test_a_batch_on_the_fixed_rule_equals_its_datasets_fitted_singly():
+def test_a_batch_of_listed_outcomes_equals_its_datasets_fitted_singly():
     positive = np.random.default_rng(4).binomial(10, np.random.default_rng(5).beta(3, 3, (512, 6)))
     batch = jp.fit(jp.Clustered(), jp.Pools(25, 10, positive))
     assert set(batch.status[:24].tolist()) == {jp.Status.CONVERGED, jp.Status.BOUNDARY}

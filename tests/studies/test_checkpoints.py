@@ -55,6 +55,7 @@ def test_a_released_clustered_study_resumes_to_the_results_of_that_release(tmp_p
     assert_allclose(found.width[::3], [0.070616, 0.092990], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_process_killed_in_the_middle_of_a_write_loses_nothing(tmp_path, worked):
     code = """
 import os, signal, sys

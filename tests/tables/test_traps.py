@@ -58,7 +58,7 @@ def test_the_order_of_a_date_is_asked_for_only_if_it_matters():
 
 
 def test_traps_are_refused_where_there_is_no_index():
-    with pytest.raises(jp.InputError, match=r"only estimate.*--cluster"):
+    with pytest.warns(jp.Notice, match=r"only estimate.*--cluster"):
         rows(POOLS, trap="trap")
 
 

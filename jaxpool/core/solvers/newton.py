@@ -15,6 +15,7 @@ from jaxpool.core.trees import select
 
 _MAX_STEPS = 200
 _FIRST_RADIUS = 2.0
+_ROUNDING = 1e-14  # a slope this small does not lead off a bound, where a plateau would let it wander
 
 
 class Point(NamedTuple):
@@ -103,7 +104,7 @@ def _direction(point: Point, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Newton's step in the coordinates that may move, and which those are."""
 
     def blocked(move: Array) -> Array:
-        return ((point.x <= lower) & (move <= 0)) | ((point.x >= upper) & (move >= 0))
+        return ((point.x <= lower) & (move <= _ROUNDING)) | ((point.x >= upper) & (move >= -_ROUNDING))
 
     def solve(free: Array) -> Array:
         step = linalg.solve_uphill(linalg.restrict(-point.hessian, free), jnp.where(free, point.gradient, 0))

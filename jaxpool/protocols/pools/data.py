@@ -70,7 +70,7 @@ class Pools(Data):
         self._positive = None if positive is None else frozen(results, shape)
 
     @classmethod
-    def _from(cls, design: Design, positive: Int[AnyArray, "... row"] | None) -> "Pools":
+    def _from(cls, design: Design, positive: Real[AnyArray, "... row"] | None) -> "Pools":
         pools = object.__new__(cls)
         pools._design, pools._positive = design, positive
         return pools
@@ -253,7 +253,7 @@ class Pools(Data):
         return np.bincount(self.cluster_index, log_choose(self.count, self.positive))
 
     @property
-    def _results(self) -> Int[AnyArray, "*batch result"]:
+    def _results(self) -> Real[AnyArray, "*batch result"]:
         return self.positive
 
     @property
@@ -290,7 +290,7 @@ class Pools(Data):
             assay._response(size, np.arange(self._width)[None], self._width), count * 1.0, cluster
         )
 
-    def _with_results(self, results: Int[AnyArray, "*batch row"]) -> "Pools":
+    def _with_results(self, results: Real[AnyArray, "*batch row"]) -> "Pools":
         design = self._design
         if self.size.ndim > 1:
             design = jax.tree.map(lambda x: namespace(x).broadcast_to(x, results.shape), design)

@@ -30,7 +30,7 @@ class Kinds(NamedTuple):
 
 
 def _length(number: int, pad: bool) -> int:
-    return round_up(number, 16) if pad and number > 1 else number
+    return round_up(number, 8) if pad and number > 1 else number
 
 
 def comparable(design: Design, assay: Assay) -> bool:

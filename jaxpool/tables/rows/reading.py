@@ -87,10 +87,11 @@ def checked(index: bool = False, /, **reading: Unpack[IndexOptions]) -> IndexOpt
     if not isinstance(where := filled["where"], Mapping | None):
         raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {where!r}.")
     if "trap" in given and not index:
-        raise InputError(
-            "--trap is for the vector index, which only estimate gives, so leave it out. If pools from one "
-            "trap are alike, give --cluster."
+        notify(
+            "--trap is for the vector index, which only estimate gives, so it changes nothing here. If pools "
+            "from one trap are alike, give --cluster."
         )
+        filled["trap"] = None
     # Lists, so that an array or an index of names has a truth value.
     for key in ("pool", "trap", "cluster", "by", "on", "result"):
         filled[key] = as_list(filled[key]) or None

@@ -48,6 +48,7 @@ def test_pools_that_all_agree(positive, agrees):
     assert f"only {'a lower' if positive else 'an upper'} limit" in repr(result)
 
 
+@pytest.mark.slow
 def test_ranks_of_the_truth_are_uniform():
     """Simulation-based calibration (Talts et al., 2018), with data drawn by NumPy."""
     generator, number = np.random.default_rng(1), 32

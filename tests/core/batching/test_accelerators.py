@@ -48,7 +48,7 @@ VERBS = {
     "arrays": lambda x: jp.fit(INDEPENDENT, jp.Arrays((5, 5), x[:, :20], x[:, 20:40])),
     "regression": lambda x: jp.fit(jp.Regression(X), jp.Pools(SIZE, 1, x)),
 }
-QUICK = {"fit", "mapped clustered fit"}
+QUICK = {"fit"}
 EACH_VERB = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in VERBS]
 
 

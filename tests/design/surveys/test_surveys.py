@@ -142,6 +142,7 @@ def test_a_sound_formula_gets_no_warning():
     )
 
 
+@pytest.mark.slow
 def test_a_poor_formula_gets_a_warning_and_a_simulated_size():
     found = design.survey_size(CLUSTER, null=0.001, prevalence=0.01)
     assert "formula is poor" in repr(found)

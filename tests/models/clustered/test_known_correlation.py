@@ -39,6 +39,7 @@ def test_a_known_correlation_leaves_the_prevalence_alone(correlation):
     assert_allclose(fit.log_likelihood - ORACLE.at(limits.upper, correlation), DROP, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_known_correlation_is_the_same_distribution():
     known, truth = jp.Clustered(correlation=0.02), {"prevalence": 0.03}
     both = truth | {"correlation": 0.02}
