@@ -150,7 +150,7 @@ def test_retests_in_a_column_and_in_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.filterwarnings("ignore:Separation", "ignore:There are far fewer")  # the results are at random
 def test_an_intercept_alone_finds_the_highest_of_several_maxima():
     size, generator = np.array([1, 10, 200]), np.random.default_rng(0)
     positive = np.vstack([[0, 0, 1], [20, 20, 20], generator.integers(0, 21, (60, 3))])

@@ -57,7 +57,7 @@ def test_the_order_of_a_date_is_asked_for_only_if_it_matters():
     assert effort(text.replace("2024-07-02", "2/7/2024"))[1] == 2
 
 
-def test_traps_are_refused_where_there_is_no_index():
+def test_traps_draw_a_notice_where_there_is_no_index():
     with pytest.warns(jp.Notice, match=r"only estimate.*--cluster"):
         rows(POOLS, trap="trap")
 

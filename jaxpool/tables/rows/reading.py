@@ -12,7 +12,7 @@ from jaxpool.files.cells.labels import as_list
 from jaxpool.files.cells.numbers import constant
 from jaxpool.files.header import Wanted
 from jaxpool.files.joining import Join, join
-from jaxpool.files.messages import about, quoted
+from jaxpool.files.messages import about, notify, quoted
 from jaxpool.files.sources import Source, read_tables
 from jaxpool.files.summaries import Summed
 from jaxpool.files.table import Table, positions, text_of
