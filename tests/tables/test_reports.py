@@ -101,7 +101,8 @@ def test_the_p_value_and_the_interval_agree(method):
 def test_clusters_are_tested_by_the_likelihood_ratio():
     pools = jp.datasets.seed_health()
     frame = pd.DataFrame({"size": pools.size, "pools": pools.count, "positive": pools.positive}).reset_index()
-    found = threshold_test(frame, null=0.070230, cluster="index", **TALLIED)  # the published upper limit
+    with pytest.warns(jp.Notice, match="--method simulation"):
+        found = threshold_test(frame, null=0.070230, cluster="index", **TALLIED)  # the published upper limit
     assert found["p_value"][0] == pytest.approx(0.05, rel=1e-3)
 
 
