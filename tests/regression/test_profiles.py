@@ -127,6 +127,7 @@ def check_highest(positive):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Quadrature with")  # one maximum has a very large spread
 def test_a_random_intercept_finds_the_highest_maximum():
     for positive in mixed_draws(0, 10):
         check_highest(positive)
