@@ -50,6 +50,7 @@ def test_groups_of_different_designs_match_enumeration(largest, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There are too few positives")
 def test_clustered_tests_that_share_no_member_are_pools():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(
