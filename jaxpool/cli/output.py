@@ -1,6 +1,5 @@
 """The options of every command that writes a table."""
 
-import codecs
 import contextlib
 import dataclasses
 import os
@@ -40,17 +39,15 @@ class Output:
             raise InputError("--format xlsx needs --output FILE.")
 
     def write(self, frame: "pd.DataFrame") -> None:
-        from jaxpool.files.writing import printable, render
+        from jaxpool.files.writing import as_file, printable, render
         from jaxpool.host.files import write_atomically
 
-        data = render(frame, self._format())
         if self.output is None:
+            data = render(frame, self._format())
             data = printable(data.decode()).encode() if sys.stdout.isatty() else data
             _print(data, for_people=self._format() == "table")
         else:
-            # Without the mark, Excel reads UTF-8 as the local code page.
-            marked = self._format() == "csv" and not data.isascii()
-            write_atomically(self.output, codecs.BOM_UTF8 * marked + data)
+            write_atomically(self.output, as_file(frame, self._format()))
 
     def _format(self) -> str:
         if self.format is not None or self.output is None:

@@ -7,8 +7,13 @@ import inspect
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from jaxpool.errors import InputError, Notice
+from jaxpool.files.remarks import LISTENER, Remark
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SUBJECT = contextvars.ContextVar("subject", default="")
 
@@ -22,18 +27,28 @@ def about(file: str | None) -> Iterator[None]:
         yield
     except InputError as error:
         if prefix and not str(error).startswith("In '"):
-            raise InputError(prefix + str(error)) from None
+            error.args = (prefix + str(error),)
         raise
     finally:
         _SUBJECT.reset(token)
 
 
-def notify(message: str) -> None:
+def subject() -> str:
+    """Such as "In 'a.csv': ", while one of several files is read."""
+    return _SUBJECT.get()
+
+
+def notify(message: str | Remark, *, groups: "pd.DataFrame | None" = None) -> None:
     """Warn at the caller's line, since Python shows a warning once for each place."""
+    remark = Remark(message, groups=groups) if isinstance(message, str) else message
+    remark = remark._replace(text=_SUBJECT.get() + remark.text)
+    if (heard := LISTENER.get()) is not None:
+        heard.append(remark)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxpool.", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(_SUBJECT.get() + message, Notice, stacklevel=level)
+    warnings.warn(remark.text, Notice, stacklevel=level)
 
 
 @contextlib.contextmanager

@@ -101,6 +101,14 @@ def read_tables(
     return stack(tables, wanted)
 
 
+def name_of(source: object) -> str | None:
+    """A path, or the name of a file that is open."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    name = getattr(source, "name", None) if isinstance(source, io.IOBase) else None
+    return name if isinstance(name, str) else None
+
+
 def _parts(sources: Sequence[object], skipped: list[str]) -> Iterator[_Part]:
     """One at a time, so that only one file's bytes are held."""
     paths = [os.path.realpath(os.path.expanduser(x)) for x in sources if isinstance(x, str | os.PathLike)]
@@ -110,7 +118,7 @@ def _parts(sources: Sequence[object], skipped: list[str]) -> Iterator[_Part]:
                 f"{quoted(os.path.basename(path))} is given twice, so its rows would count twice."
             )
     for number, source in enumerate(sources, 1):
-        name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"table {number}"
+        name = name_of(source) or f"table {number}"
         if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
             yield _Part(name, "frame", source)
             continue

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpool.files.messages import notify
+from jaxpool.files.remarks import Remark
 from jaxpool.files.table import Column, Mask, Numbers, Table, key_of, positions
 
 _PLAIN = re.compile(r"(grand |sub-? ?)?totals?:?")
@@ -59,7 +60,8 @@ def without_summaries(table: Table, summed: Summed | None) -> Table:
         doubtful = np.any([x.suspect for x in unsettled], axis=0) & ~totals & ~headers
     for rows, what in ((totals, "totals"), (headers, "the column names again")):
         if rows.any():
-            notify(f"Left out {table.locate(rows)}, holding {what}.")
+            left_out = table.left_out(rows, f"holding {what}")
+            notify(Remark(f"Left out {table.locate(rows)}, holding {what}.", left_out))
     if doubtful.any():
         notify(
             f"Kept {table.locate(doubtful)} as data. If they hold totals, as their label says, delete them."

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
-from jaxpool.files.messages import closest, did_you_mean, listed, quoted
+from jaxpool.files.messages import closest, did_you_mean, listed, quoted, subject
+from jaxpool.files.remarks import LeftOut, Question, refusal
 
 # One entry a row of the table.
 Mask: TypeAlias = Bool[HostArray, " row"]
@@ -20,6 +21,7 @@ Codes: TypeAlias = Int[HostArray, " row"]
 Numbers: TypeAlias = Float[HostArray, " row"]
 Rows: TypeAlias = Bool[HostArray, " chosen"] | Int[HostArray, " chosen"]  # a mask, or positions
 
+_MOST_PLACES = 500  # that are listed where there is room for many
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
@@ -137,18 +139,22 @@ class Table:
     def describe_columns(self) -> str:
         return f"The columns are {listed([quoted(name) for name in self.names if name], 60)}."
 
-    def locate(self, rows: Rows) -> str:
+    def locate(self, rows: Rows, most: int = 8) -> str:
         """Such as "lines 4, 9", for the rows where a mask is true."""
         found = np.flatnonzero(rows) if rows.dtype == bool else rows
-        shown = self.places[found[:8]].tolist()
+        shown = self.places[found[:most]].tolist()
         if self.file is not None:
-            files = [self.file.cells[code] for code in self.file.codes[found[:8]]]
+            files = [self.file.cells[code] for code in self.file.codes[found[:most]]]
             # A file is named after the last of its rows.
             ends = zip(shown, files, [*files[1:], None], strict=False)
             shown = [x if file in (None, following) else f"{x} of {file!r}" for x, file, following in ends]
-        return f"{self.unit}{'' if len(found) == 1 else 's'} {listed(shown, 8, len(found))}"
+        return f"{self.unit}{'' if len(found) == 1 else 's'} {listed(shown, most, len(found))}"
 
-    def refuse(self, bad: Mask, column: Column, rule: str) -> None:
+    def left_out(self, rows: Rows, reason: str, advice: str = "") -> LeftOut:
+        number = int(rows.sum()) if rows.dtype == bool else len(rows)
+        return LeftOut(number, reason, subject() + self.locate(rows, _MOST_PLACES), advice)
+
+    def refuse(self, bad: Mask, column: Column, rule: str, asks: Question | None = None) -> None:
         """Raise an error that names the rows where `bad` is true, and the first one's cell."""
         if not bad.any():
             return
@@ -157,7 +163,8 @@ class Table:
         where = self.locate(np.array([first]))
         if column.joined is not None and repr(column.joined) not in where:
             where = f"{column.joined!r}, for {where}"
-        raise InputError(f"Column {quoted(column.name)} is {column.shown(first)} in {where}. {rule}{rest}")
+        evidence = f"Column {quoted(column.name)} is {column.shown(first)} in {where}."
+        raise refusal(f"{evidence} {rule}{rest}", asks and asks._replace(evidence=subject() + evidence))
 
 
 def positions(names: Sequence[str], name: object) -> list[int]:

@@ -1,5 +1,6 @@
 """A table of results as aligned text, CSV, JSON or xlsx. A user's text stays text in each."""
 
+import codecs
 import csv
 import io
 import json
@@ -18,6 +19,12 @@ _CAPTIONS = {"per": "Prevalence is per {:,} individuals.", "method": "Method: {}
 
 def render(frame: pd.DataFrame, format: str) -> bytes:
     return FORMATS[format](frame)
+
+
+def as_file(frame: pd.DataFrame, format: str) -> bytes:
+    data = render(frame, format)
+    # Without the mark, Excel reads UTF-8 as the local code page.
+    return codecs.BOM_UTF8 * (format == "csv" and not data.isascii()) + data
 
 
 def _rows(frame: pd.DataFrame) -> list[tuple[object, ...]]:

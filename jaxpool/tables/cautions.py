@@ -30,7 +30,8 @@ def mention_clusters(survey: Survey, model: TableModel) -> None:
             f"There are too few positives in {describe_groups(survey.labels, few)} to measure the "
             "correlation. The upper limit then allows for any, and can even be higher with no positive than "
             "with one. If other surveys bound it, give --largest-correlation, or --correlation to hold it at "
-            "a value."
+            "a value.",
+            groups=survey.labels[few],
         )
 
 
@@ -49,5 +50,6 @@ def mention_simulation(survey: Survey) -> None:
     if survey.cluster is not None and survey.members is None and few.any():
         notify(
             f"With so few positive pools in {describe_groups(survey.labels, few)}, a clustered verdict of "
-            "'below' can be wrong twice as often as stated. jaxpool test --method simulation calibrates it."
+            "'below' can be wrong twice as often as stated. jaxpool test --method simulation calibrates it.",
+            groups=survey.labels[few],
         )

@@ -137,13 +137,17 @@ def review(
         groups = dataclasses.replace(groups, clusters=None)
         columns |= {"correlation": np.full(len(status), held)} if "prevalence" in columns else {}
     if (empty := groups.pools == 0).any():
-        notify(f"There are no pools, and so no estimate, for {describe_groups(labels, empty)}.")
+        notify(
+            f"There are no pools, and so no estimate, for {describe_groups(labels, empty)}.",
+            groups=labels[empty],
+        )
     lone = np.zeros(len(status), bool) if groups.clusters is None else groups.clusters == 1
     if lone.any():
         notify(
             f"There is a single cluster in {describe_groups(labels, lone)}, which cannot show how clusters "
             "differ. Do not report the estimate as the population's. For that cluster's own prevalence, "
-            "leave out --cluster. If the correlation is known, give --correlation."
+            "leave out --cluster. If the correlation is known, give --correlation.",
+            groups=labels[lone],
         )
     if (
         groups.clusters is not None
@@ -151,11 +155,15 @@ def review(
     ):
         notify(
             f"Every cluster has one pool in {describe_groups(labels, unshared)}, so the data say almost "
-            "nothing about the correlation. Check --cluster, or leave it out."
+            "nothing about the correlation. Check --cluster, or leave it out.",
+            groups=labels[unshared],
         )
     for state in (Status.NOT_IDENTIFIED, Status.NOT_CONVERGED, Status.UNDEFINED):
         if (found := (status == state) & ~lone).any():
-            notify(f"The status is {state.label!r} for {describe_groups(labels, found)}. {advice(state)}")
+            notify(
+                f"The status is {state.label!r} for {describe_groups(labels, found)}. {advice(state)}",
+                groups=labels[found],
+            )
     status = np.where(lone & (status <= Status.BOUNDARY), Status.NOT_IDENTIFIED, status)
     if "correlation" in columns:
         columns["correlation"][status == Status.NOT_IDENTIFIED] = np.nan

@@ -44,11 +44,15 @@ def vector_index(
         found["status"] = reports.review(parts.labels, caught_or_not, found, method.model, method.advice)
     catch, nights = _per_trap(parts, reading) if reading["trap"] else _per_row(parts, reading, owner)
     if (idle := nights == 0).any():
-        notify(f"With no trap nights there is no vector index for {describe_groups(parts.labels, idle)}.")
+        notify(
+            f"With no trap nights there is no vector index for {describe_groups(parts.labels, idle)}.",
+            groups=parts.labels[idle],
+        )
     abundance = parts.total(catch) / np.where(idle, np.nan, nights)
     if (untested := (abundance > 0) & (parts.total(parts.count) == 0)).any():
         notify(
-            f"Nothing was tested of {describe_groups(parts.labels, untested)}, so there is no vector index."
+            f"Nothing was tested of {describe_groups(parts.labels, untested)}, so there is no vector index.",
+            groups=parts.labels[untested],
         )
 
     def total(values: ByGroup, power: int = 1) -> HostArray:
@@ -118,7 +122,8 @@ def _mention_unequal(labels: pd.DataFrame, nights: ByGroup) -> None:
         notify(
             f"Species differ in their trap nights, with fewer for {describe_groups(labels, fewer)}. If a "
             "species has no row where it was not caught, the vector index is too high: give --trap, the "
-            "columns that identify a trap night."
+            "columns that identify a trap night.",
+            groups=labels[fewer],
         )
 
 
@@ -157,7 +162,10 @@ def _catch_error(survey: Survey, infected: Numbers, method: Method) -> ByGroup:
         np.bincount(every.stratum, every.length**power)[stratum] for power in (0, 1, 2)
     )
     if (alone := number < 2).any():
-        notify(f"One trap night cannot show how catches vary, in {describe_groups(survey.labels, alone)}.")
+        notify(
+            f"One trap night cannot show how catches vary, in {describe_groups(survey.labels, alone)}.",
+            groups=survey.labels[alone],
+        )
     with np.errstate(invalid="ignore", divide="ignore"):
         rate = np.bincount(group, each) / nights
         # The squared residuals of a ratio estimate, with those of the nights that have no row in the group.

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxpool.files.cells.numbers import MISSING
 from jaxpool.files.messages import notify
+from jaxpool.files.remarks import Question
 from jaxpool.files.table import Column, Mask, Table, key_of
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -75,9 +76,8 @@ def read_periods(table: Table, column: Column, period: str, order: str | None, c
     labels = np.array([readings[each] for each in possible], object)
     flags = " or ".join(f"--date-order {each}" for each in possible)
     doubtful = (labels != labels[0]).any(0)[column.codes] & chosen
-    table.refuse(
-        doubtful, column, f"No date in the column shows the order of day, month and year. Give {flags}."
-    )
+    rule = f"No date in the column shows the order of day, month and year. Give {flags}."
+    table.refuse(doubtful, column, rule, Question("date_order", possible))
     if period != "year":
         _check_half_converted(table, column, chosen)
     _mention_odd_serials(table, column, possible[0], chosen)

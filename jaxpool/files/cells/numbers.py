@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxpool.files.messages import notify, quoted
+from jaxpool.files.remarks import Question
 from jaxpool.files.table import Column, Mask, Numbers, Table, key_of
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"})
@@ -57,7 +58,7 @@ def read_numbers(table: Table, column: Column, decimal: str | None, *, whole: bo
             _infer(table, cells, marks.pop(), whole) if len(marks) == 1 else None
         )
         rule = "That mark could be a decimal mark or separate thousands. Give --decimal '.' or --decimal ','."
-        table.refuse(doubtful[column.codes] & (decimal is None), column, rule)
+        table.refuse(doubtful[column.codes] & (decimal is None), column, rule, Question("decimal"))
         first = int(np.argmax(doubtful))
         if decimal and decimal not in key_of(column.cells[first]):
             value = (point if decimal == "." else comma)[first]

@@ -6,6 +6,7 @@ import re
 
 from jaxpool.errors import InputError
 from jaxpool.files.messages import notify, quoted
+from jaxpool.files.remarks import Question, Unsettled
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -77,9 +78,10 @@ def _guess(data: bytes) -> str:
         # Read either way, one label would split into two groups.
         first = _line(data, data.index(valid[0]))
         where = f"line {first} looks like UTF-8, but " + (f"line {line}" if line != first else "part of it")
-        raise InputError(
+        raise Unsettled(
             f"The file mixes encodings: {where} is not. Save it again as UTF-8, or give its --encoding, "
-            f"which may be {likely[0]}."
+            f"which may be {likely[0]}.",
+            Question("encoding", evidence=f"The file mixes encodings: {where} is not."),
         )
     text = _decode(data, likely[0])
     doubt = "".join(f", or if labels look wrong try {x} ({_CODE_PAGES[x]})" for x in likely[1:2])

@@ -14,6 +14,7 @@ from jaxpool.errors import InputError
 from jaxpool.files import limits
 from jaxpool.files.formats.sheets import named_sheet
 from jaxpool.files.messages import listed, quoted
+from jaxpool.files.remarks import Question, Unsettled
 
 if TYPE_CHECKING:
     import polars
@@ -60,8 +61,8 @@ def read_r(data: bytes, sheet: str | int | None) -> pd.DataFrame:
     if not frames:
         raise InputError("The file of R data holds no data frame.")
     if sheet is None and len(frames) > 1:
-        names = listed(list(map(quoted, frames)), 30)
-        raise InputError(f"The file holds the data frames {names}. Choose one with --sheet.")
+        fault = f"The file holds the data frames {listed(list(map(quoted, frames)), 30)}."
+        raise Unsettled(f"{fault} Choose one with --sheet.", Question("sheet", list(frames), fault))
     return frames[named_sheet(list(frames), 1 if sheet is None else sheet)]
 
 

@@ -17,6 +17,7 @@ from jaxpool.files.formats.ods import open_ods
 from jaxpool.files.formats.sheets import Book, Merged, Sheet, named_sheet
 from jaxpool.files.header import SEARCHED_ROWS, Header, Row, Wanted, find_header, mention_rows_above
 from jaxpool.files.messages import listed, notify, quoted
+from jaxpool.files.remarks import Question, Remark, Unsettled
 from jaxpool.files.summaries import marks_total
 from jaxpool.files.table import Column, Table, key_of
 
@@ -97,11 +98,11 @@ def _search(book: Book, wanted: Wanted) -> tuple[Sheet, Header]:
         raise InputError("The workbook is empty.")
     equals = [name for name in matches if matches[name] == most]
     if len(equals) > 1 and most == len(wanted.keys) > 0:
-        raise InputError(
-            f"Sheets {listed(list(map(quoted, equals)), 30)} all have these columns. Give --sheet."
-        )
+        tie = f"Sheets {listed(list(map(quoted, equals)), 30)} all have these columns."
+        raise Unsettled(f"{tie} Give --sheet.", Question("sheet", equals, tie))
     if others := [quoted(name) for name in (*matches, *faults) if name != equals[0]]:
-        notify(f"Read sheet {quoted(equals[0])}, and not {listed(others)}. Choose with --sheet.")
+        text = f"Read sheet {quoted(equals[0])}, and not {listed(others)}. Choose with --sheet."
+        notify(Remark(text, question=Question("sheet", [*matches, *faults])))
     return best
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxpool.files import limits
 from jaxpool.files.cells.labels import as_list, examples, identify, keys_of, number_pairs
 from jaxpool.files.messages import notify, quoted
+from jaxpool.files.remarks import Remark
 from jaxpool.files.table import Codes, Table, positions, text_of
 from jaxpool.tables.hints import places
 from jaxpool.tables.hints.ids import repeated_members, restarted_ids
@@ -37,26 +38,28 @@ def mention_doubts(table: Table, reading: IndexOptions, group: Codes, named: Seq
             notify(message)
 
 
-def _totals(view: View) -> Iterator[str]:
+def _totals(view: View) -> Iterator[str | Remark]:
     for size in view.named(view.reading["size"]):
         name, count, pools = quoted(size.name), view.reading["count"], pools_column(view.head)
         if says(size.name, "id") and is_id(size):
             yield f"--size {name} looks like an id, not the individuals in a pool. Check it."
         typed = typed_fractions(view.named(view.reading["result"])[0])[1]
         if is_total(size, typed if count is None else view.amount(count)):
-            yield (
+            yield Remark(
                 f"--size {name} looks like the total in all of a row's pools, but was read as the size of "
-                f"each. If it is a total, the prevalence is far too low: give --individuals {name} instead."
+                f"each. If it is a total, the prevalence is far too low: give --individuals {name} instead.",
+                remedy={"individuals": size.name},
             )
         if count is None and np.isnan(typed).all() and pools and any(pools is x for x in view.others):
             flag = "--individuals" if is_total(size, numbers_of(pools)) else "--size"
-            yield (
+            yield Remark(
                 f"Each row was read as one pool, but {quoted(pools.name)} looks like a number of pools. If "
-                f"it is, give {flag} {name} --count {quoted(pools.name)}."
+                f"it is, give {flag} {name} --count {quoted(pools.name)}.",
+                remedy={flag[2:]: size.name, "count": pools.name},
             )
 
 
-def _repeated_ids(view: View) -> Iterator[str]:
+def _repeated_ids(view: View) -> Iterator[Remark]:
     reading = view.reading
     if reading["pool"] or reading["members"] or reading["count"] is not None or reading["size"] is None:
         return
@@ -77,15 +80,16 @@ def _repeated_ids(view: View) -> Iterator[str]:
         share = (np.bincount(ids, view.result[rows] > 0)[ids] / number)[again]
         telling = bool(targets) or 2 * (share == 1).sum() >= (share > 0).sum()
         if members or (says(column.name, "pool id") and alike[again].mean() > 0.7 and telling):
-            yield (
+            yield Remark(
                 f"{quoted(column.name)} repeats with the same size and result "
                 f"({view.head.locate(rows[again & alike])}), but each row was counted as a pool. If a row is "
                 f"a member or a test of one, give --pool {quoted(column.name)}"
-                + (f", and for several pathogens --target {quoted(targets[0])}." if targets else ".")
+                + (f", and for several pathogens --target {quoted(targets[0])}." if targets else "."),
+                remedy={"pool": column.name} | ({"target": targets[0]} if targets else {}),
             )
 
 
-def _merged_tests(view: View) -> Iterator[str]:
+def _merged_tests(view: View) -> Iterator[Remark]:
     """Under --pool, rows that were merged but are no members."""
     if not (ids := view.named(view.reading["pool"])):
         return
@@ -97,9 +101,10 @@ def _merged_tests(view: View) -> Iterator[str]:
             continue
         varies = len(np.unique(number_pairs(pool[rows], keys_of(column)[rows]))) > pools
         if says(column.name, "target") and not says(column.name, "result") and varies:
-            yield (
+            yield Remark(
                 f"A pool's rows differ in {name}, but were taken for one test. "
-                f"If they are tests for different pathogens, give --target {name}."
+                f"If they are tests for different pathogens, give --target {name}.",
+                remedy={"target": column.name},
             )
         # In a long table, any pool can have rows beyond the view.
         stated = numbers_of(column)[rows] if view.reading["size"] is None and view.whole else number
@@ -108,13 +113,14 @@ def _merged_tests(view: View) -> Iterator[str]:
             and not says(column.name, "id", "positive")
             and (stated > number).sum() > len(number) / 2
         ):
-            yield (
+            yield Remark(
                 f"Each pool's size was taken to be its number of rows, but {name} says more. "
-                f"If that is the size, give --size {name}."
+                f"If that is the size, give --size {name}.",
+                remedy={"size": column.name},
             )
 
 
-def _long_cascade(view: View) -> Iterator[str]:
+def _long_cascade(view: View) -> Iterator[Remark]:
     """A target that was tested only in pools that are positive for another."""
     reading = view.reading
     ids = view.named(reading["pool"]) or [x for x in view.others if says(x.name, "pool id")][:1]
@@ -132,23 +138,25 @@ def _long_cascade(view: View) -> Iterator[str]:
                 text_of(column.cells[column.codes[x.argmax()]]) for x in (target == screen, follows)
             )
             flags = " ".join(f"--pool {quoted(x.name)}" for x in ids)
-            yield (
+            yield Remark(
                 f"{quoted(then)} was tested only in pools that are positive for {quoted(first)}, so its "
                 f"prevalence is far too high. If that is a screen, give {flags} --target "
-                f"{quoted(column.name)} --screen {quoted(first)}."
+                f"{quoted(column.name)} --screen {quoted(first)}.",
+                remedy={"pool": [x.name for x in ids], "target": column.name, "screen": first},
             )
 
 
-def _wide_cascade(view: View) -> Iterator[str]:
+def _wide_cascade(view: View) -> Iterator[Remark]:
     results = view.named(view.reading["result"]) if view.reading["screen"] is None else []
     for column in results:
         tested = ~np.isnan(guess_results(column, view.reading))
         for other in [*results, *view.others] if tested.any() and not tested.all() else ():
             screen = guess_results(other, view.reading)
             if (screen[tested] == 1).all() and (screen[~tested] == 0).mean() > 0.5:
-                yield (
+                yield Remark(
                     f"{quoted(column.name)} has a result only where {quoted(other.name)} is positive, so its "
-                    f"prevalence is far too high. If that is a screen, give --screen {quoted(other.name)}."
+                    f"prevalence is far too high. If that is a screen, give --screen {quoted(other.name)}.",
+                    remedy={"screen": other.name},
                 )
 
 

@@ -62,16 +62,26 @@ def suggestion(head: Table, flag: str, given: object = None) -> str:
     return did_you_mean(min(likely, key=lambda name: not says(name, "positive"), default=None))
 
 
-def _size(head: Table, given: object) -> str:
+def likely_size(head: Table, given: object = None) -> Column | None:
+    """The column of individuals, in each pool or in all of a row's."""
     pools = pools_column(head)
     columns = {x.name: x for x in head.columns.values() if x is not pools and _counts_something(x)}
     likely = [closest(str(given), list(columns))] if given is not None else []
     for kind in "per pool", "individuals", "total", "amount":
         likely += [x for x in columns if says(x, kind) and (kind == "per pool" or not says(x, "pools"))]
-    if (name := next(filter(None, likely), None)) is None:
+    return next((columns[name] for name in likely if name), None)
+
+
+def is_per_pool(size: Column, pools: Column) -> bool:
+    return says(size.name, "per pool") and not is_total(size, numbers_of(pools))
+
+
+def _size(head: Table, given: object) -> str:
+    if (size := likely_size(head, given)) is None:
         return ""
+    name, pools = size.name, pools_column(head)
     if pools is None:
         return did_you_mean(name)
-    if says(name, "per pool") and not is_total(columns[name], numbers_of(pools)):
+    if is_per_pool(size, pools):
         return f"{did_you_mean(name)} If a row has several pools, add --count {quoted(pools.name)}."
     return f" The rows look like totals: try --individuals {quoted(name)} --count {quoted(pools.name)}."

@@ -11,11 +11,12 @@ from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list
 from jaxpool.files.cells.numbers import constant, is_missing, read_numbers
 from jaxpool.files.messages import notify, quoted
+from jaxpool.files.remarks import Question, Unsettled
 from jaxpool.files.table import Codes, Column, Mask, Numbers, Rows, Table
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows import limits
 from jaxpool.tables.rows.members import read_members
-from jaxpool.tables.rows.results import Results, read_results
+from jaxpool.tables.rows.results import Results, about_words, read_results
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +69,12 @@ def _read(table: Table, column: Column, reading: IndexOptions) -> Tests:
     check_amounts(
         table, pools, "--count", count, given & (amount != 0), "A count of pools", limits.POOLS_IN_A_ROW
     )
-    table.refuse((positive < 0) | (positive > np.floor(positive)), column, _NOT_A_RESULT)
+    coded = (positive < 0) | (positive > np.floor(positive))
+    table.refuse(coded, column, _NOT_A_RESULT, about_words(column, coded))
     table.refuse((positive > 0) & (amount == 0), column, "A pool of size 0 cannot be positive.")
-    table.refuse(positive > count, column, _ABOVE_ONE if reading["count"] is None else _ABOVE_COUNT)
+    if reading["count"] is None:
+        table.refuse(positive > count, column, _ABOVE_ONE, about_words(column, positive > count))
+    table.refuse(positive > count, column, _ABOVE_COUNT)
     table.refuse(results.worded & (positive > 0) & (count > 1), column, _WORD_FOR_MANY)
     with np.errstate(all="ignore"):  # the cells of rows left out can hold anything
         size = np.where(amount == 0, 0, amount / count) if totals else amount
@@ -149,9 +153,13 @@ def with_known_sizes(table: Table, tests: Tests, reading: IndexOptions) -> Tests
             notify(f"Took the size to be {assumed:g} in {table.locate(np.unique(tests.row[unknown]))}.")
         return dataclasses.replace(tests, size=size, individuals=individuals)
     if (positive := unknown & (tests.positive > 0)).any():
-        raise InputError(
+        fault = (
             f"A positive pool has no size ({table.locate(np.unique(tests.row[positive]))}), and leaving it "
-            "out would understate the prevalence. Fill it in, or give --missing-size N, the size to assume."
+            "out would understate the prevalence."
+        )
+        raise Unsettled(
+            f"{fault} Fill it in, or give --missing-size N, the size to assume.",
+            Question("missing_size", evidence=fault),
         )
     return tests
 

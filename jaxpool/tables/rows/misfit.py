@@ -27,5 +27,6 @@ def mention_misfit(labels: pd.DataFrame, group: Codes, count: Codes, positive: C
         if (odd := bdtr(seen, pools, 1 - best) < _MISFIT / len(pools)).any():
             notify(
                 f"There are far fewer {result} tests in {describe_groups(labels, odd)} than a {name} of "
-                f"{best:g} gives by error alone. Check --{name}, and do not rely on those limits."
+                f"{best:g} gives by error alone. Check --{name}, and do not rely on those limits.",
+                groups=labels[odd],
             )

@@ -10,6 +10,7 @@ from jaxpool.core.arrays import HostArray
 from jaxpool.files.cells.labels import as_list, examples, identify, matching_rows, number_pairs
 from jaxpool.files.cells.numbers import constant, is_missing
 from jaxpool.files.messages import notify, quoted
+from jaxpool.files.remarks import Remark
 from jaxpool.files.table import Codes, Column, Mask, Table, key_of
 from jaxpool.tables.hints.names import names_effort, says
 from jaxpool.tables.hints.suggestions import numbers_of
@@ -48,7 +49,8 @@ def with_traps(table: Table, reading: IndexOptions) -> Mask:
         table.refuse(blank & counted, column, "Every catch needs this label, which tells trap nights apart.")
         named &= ~blank
     if not named.all():
-        notify(f"Left out {table.locate(~named)}, with no trap night and no catch.")
+        reason = "with no trap night and no catch"
+        notify(Remark(f"Left out {table.locate(~named)}, {reason}.", table.left_out(~named, reason)))
     return named
 
 

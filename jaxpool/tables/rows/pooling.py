@@ -13,6 +13,7 @@ from jaxpool.files import limits as file_limits
 from jaxpool.files.cells.labels import as_list, examples, identify, keys_of, number_pairs
 from jaxpool.files.cells.numbers import is_missing
 from jaxpool.files.messages import listed, notify, plural, quoted
+from jaxpool.files.remarks import Question, refusal
 from jaxpool.files.table import Codes, Column, Mask, Numbers, Table
 from jaxpool.tables.options import IndexOptions
 from jaxpool.tables.rows import limits
@@ -42,10 +43,12 @@ class Pooling:
         pool = np.where(nameless, len(table) + np.arange(len(table)), identify(columns))
         return cls(table, columns, pd.factorize(pool)[0] if nameless.any() else pool, nameless)
 
-    def disagreement(self, rows: Sequence[int], what: str, remedy: str) -> InputError:
+    def disagreement(self, rows: Sequence[int], what: str, remedy: str, option: str = "") -> InputError:
+        """`option` is one that could settle it."""
         name = listed([column.shown(rows[0]) for column in self.columns])
         where = self.table.locate(np.array(rows))
-        return InputError(f"Pool {name} has rows that disagree on its {what}: {where}. {remedy}")
+        fault = f"Pool {name} has rows that disagree on its {what}: {where}."
+        return refusal(f"{fault} {remedy}", Question(option, evidence=fault) if option else None)
 
     def check_whole(self, kept: Mask, target: Codes) -> None:
         """Where rows are counted, leaving out a member would make the pool look smaller than it was."""
@@ -131,7 +134,7 @@ def _combine(
         (np.fmin if rule == "all" else np.fmax).at(found, unit, values)
     for entry in known[values[known] != found[unit[known]]][:1] if rule is None else ():
         rows = row[[known[unit[known] == unit[entry]][0], entry]].tolist()
-        raise pooling.disagreement(rows, fault[0], f"{fault[1]} {_REUSED}")
+        raise pooling.disagreement(rows, fault[0], f"{fault[1]} {_REUSED}", f"pool_{fault[0]}")
     return found
 
 
@@ -179,7 +182,9 @@ def follow_screen(
             remedy = (
                 "The screen is negative. Give --pool-result any to keep the positive, or all to clear it."
             )
-            raise pooling.disagreement([full.row[entry], tests.row[old[entry]]], "result", remedy)
+            raise pooling.disagreement(
+                [full.row[entry], tests.row[old[entry]]], "result", remedy, "pool_result"
+            )
         cleared &= np.isnan(full.positive) | (reading["pool_result"] in ("all", "first"))
     positive = np.where(cleared, 0, np.where((old < 0) & (screened > 0), blank, full.positive))
     if (pending := follows & (screened > 0) & np.isnan(positive)).any():

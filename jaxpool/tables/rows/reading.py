@@ -1,7 +1,6 @@
 """From the options to a table that has the columns which they name."""
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 from typing import Unpack, cast
 
@@ -13,7 +12,7 @@ from jaxpool.files.cells.numbers import constant
 from jaxpool.files.header import Wanted
 from jaxpool.files.joining import Join, join
 from jaxpool.files.messages import about, notify, quoted
-from jaxpool.files.sources import Source, read_tables
+from jaxpool.files.sources import Source, name_of, read_tables
 from jaxpool.files.summaries import Summed
 from jaxpool.files.table import Table, positions, text_of
 from jaxpool.tables.hints.suggestions import suggestion
@@ -171,7 +170,7 @@ def _read(source: Source, reading: IndexOptions, named: Named) -> Table:
     left = read_tables(source, wanted, sheet, encoding, summed)
     lacking = [name for name in names if not positions(left.names, name)]
     wanted = Wanted([*lacking, *(theirs for _, theirs in keys)], also=names, partial=True, words=WORDS)
-    name = os.fspath(other) if isinstance(other, str | os.PathLike) else "the joined table"
+    name = name_of(other) or "the joined table"
     with about(name):
         right = read_tables(other, wanted, None, encoding, summed)
     remedy = "If a row is a member of a pool, give --pool."

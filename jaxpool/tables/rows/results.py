@@ -10,7 +10,8 @@ from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import as_list
 from jaxpool.files.cells.numbers import MISSING, parse, read_numbers
 from jaxpool.files.messages import listed, notify, quoted
-from jaxpool.files.table import Column, Mask, Numbers, Table, key_of
+from jaxpool.files.remarks import Question, Unsettled
+from jaxpool.files.table import Column, Mask, Numbers, Table, key_of, text_of
 from jaxpool.tables.options import IndexOptions
 
 WORDS = dict.fromkeys(("true", "t", "yes", "y", "+", "positive", "pos", "detected", "confirmed"), 1.0)
@@ -80,7 +81,8 @@ def read_results(
             "No Ct is 0 or less. If it marks a pool with no signal, name it as in --negative 0. For amounts "
             "such as reads, give --positive-above instead."
         )
-        table.refuse(~worded & (values <= 0) & (sign < 0), column, rule)
+        zero = ~worded & (values <= 0) & (sign < 0)
+        table.refuse(zero, column, rule, about_words(column, zero))
         return Results(
             np.where(worded, values, sign * values > sign * limit), np.ones(len(table), bool), None
         )
@@ -92,7 +94,7 @@ def read_results(
     if "-" in present and "-" not in declared and "+" not in present and present - {"-", *declared}:
         dashes = column.spread([word == "-" for word in words], bool) & ~empty
         rule = "With no '+' in the column, a dash could mean no result. Give --negative=- or --ignore=-."
-        table.refuse(dashes, column, rule)
+        table.refuse(dashes, column, rule, about_words(column, dashes))
     elif present == {"-"} and "-" not in declared:
         notify(f"Every result in {quoted(column.name)} is a dash, which was read as negative.")
     return Results(values, worded, np.where(fraction, parts[1], np.nan) if fraction.any() else None)
@@ -142,9 +144,15 @@ def _refuse_unknown(table: Table, column: Column, words: list[str], unknown: Mas
     for word in distinct[:6]:
         rows = column.spread([each == word for each in words], bool)
         found.append(f"{column.shown(int(np.argmax(rows)))} ({table.locate(rows)})")
-    raise InputError(
-        f"Column {quoted(column.name)} has results of unknown meaning: {listed(found, 6, len(distinct))}. "
-        "Say what each means with --positive WORD, --negative WORD or --ignore WORD."
-        + " For Ct values, give the cut-off with --positive-below."
-        * any(x in _NO_SIGNAL for x in distinct)
+    fault = f"Column {quoted(column.name)} has results of unknown meaning: {listed(found, 6, len(distinct))}."
+    raise Unsettled(
+        f"{fault} Say what each means with --positive WORD, --negative WORD or --ignore WORD."
+        + " For Ct values, give the cut-off with --positive-below." * any(x in _NO_SIGNAL for x in distinct),
+        about_words(column, unknown)._replace(evidence=fault),
     )
+
+
+def about_words(column: Column, rows: Mask) -> Question:
+    """What do the results in these rows mean? Each is spelt in one of its ways."""
+    cells = (column.cells[code] for code in np.unique(column.codes[rows]))
+    return Question("words", list({_word(cell): text_of(cell) for cell in cells}.values()))

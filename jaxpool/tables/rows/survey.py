@@ -22,6 +22,7 @@ from jaxpool.files.cells.labels import (
 )
 from jaxpool.files.cells.numbers import is_missing
 from jaxpool.files.messages import notify, plural, quoted
+from jaxpool.files.remarks import Remark
 from jaxpool.files.sources import Source
 from jaxpool.files.table import Codes, Column, Mask, Numbers, Rows, Table, key_of, positions
 from jaxpool.tables.hints.doubts import mention_doubts
@@ -190,15 +191,17 @@ def _mention_left_out(
             (untested & (tests.target == i), f"with no result in {quoted(x)}") for i, x in enumerate(results)
         ]
     kinds += [(empty, "of size 0 or with no pools"), (sizeless, "with a negative result and no size")]
-    parts = []
+    parts = {}
     for entries, what in kinds:
         rows = np.flatnonzero(entries)[np.unique(tests.row[entries], return_index=True)[1]]
-        parts += [f"{plural(len(rows), 'row')} {what} ({table.locate(rows)})"] * bool(len(rows))
+        remedy = "That raises the estimate. To count them, give --missing-size N." * (entries is sizeless)
+        if len(rows):
+            part = f"{plural(len(rows), 'row')} {what} ({table.locate(rows)})"
+            parts[part] = table.left_out(rows, what, remedy)
     if not tested.any():
         raise InputError(f"There is no tested pool: the table has only {' and '.join(parts)}.")
-    for part in parts:
-        remedy = " That raises the estimate. To count them, give --missing-size N." * ("no size" in part)
-        notify(f"Left out {part}.{remedy}")
+    for part, left_out in parts.items():
+        notify(Remark(f"Left out {part}. {left_out.advice}".rstrip(), left_out))
     if untested.any() and not (reading["positive_below"] is reading["positive_above"] is None):
         notify(
             'If an empty cell means that nothing was detected, give --negative "", or likewise --negative NA.'
