@@ -58,3 +58,4 @@ from .regression.bayesian.posterior import RegressionPosterior as RegressionPost
 from .regression.fitted.result import RegressionFit as RegressionFit
 from .regression.likelihood.model import Regression as Regression
 from .tables.estimation import estimate as estimate
+from .tables.trend.analysis import trend as trend

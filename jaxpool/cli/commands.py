@@ -8,9 +8,11 @@ from jaxpool.cli.estimate import estimate
 from jaxpool.cli.regress import regress
 from jaxpool.cli.study import study
 from jaxpool.cli.threshold import threshold
+from jaxpool.cli.trend import trend
 
 COMMANDS = {
     "estimate": estimate,
+    "trend": trend,
     "test": threshold,
     "compare": compare,
     "coinfection": coinfection,

@@ -7,13 +7,11 @@ from typing import Annotated, Literal, Unpack
 
 from cyclopts import Parameter
 
-from jaxpool.cli.output import OUTPUT, Output, check_target
+from jaxpool.cli.output import OUTPUT, Output
 from jaxpool.cli.reading import METHOD, Files, ValidatedAccuracy, with_flags
-from jaxpool.errors import InputError
 from jaxpool.tables.options import IndexOptions
 
 _METHOD, _OUTPUT = Parameter(group=METHOD), Parameter(group=OUTPUT)
-_PICTURES = (".png", ".svg", ".pdf")
 
 
 @with_flags
@@ -52,8 +50,7 @@ def estimate(
         plot: Also draw the estimates in this png, svg or pdf file.
     """
     out.check(*file)
-    if plot is not None:
-        _check_plot(plot, [*file, *([join] if isinstance(join := reading.get("join"), str) else [])], out)
+    out.check_plot(plot, *file, reading.get("join"))
     from jaxpool.tables import estimation
 
     frame = estimation.estimate(
@@ -76,11 +73,3 @@ def estimate(
 
         write_atomically(plot, estimates_picture(frame, plot.suffix.lower()[1:]))
     out.write(frame)
-
-
-def _check_plot(plot: Path, files: list[str], out: Output) -> None:
-    check_target("--plot", plot, *files)
-    if plot.suffix.lower() not in _PICTURES:
-        raise InputError(f"--plot must end in {', '.join(_PICTURES)}, but is {str(plot)!r}.")
-    if out.output is not None and plot.resolve() == out.output.resolve():
-        raise InputError("--plot and --output name the same file.")

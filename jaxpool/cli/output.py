@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 OUTPUT = Group("Output", sort_key=4)
 _SUFFIXES = {".csv": "csv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 @Parameter(name="*", group=OUTPUT)
@@ -37,6 +38,15 @@ class Output:
             )
         if self._format() == "xlsx" and self.output is None:
             raise InputError("--format xlsx needs --output FILE.")
+
+    def check_plot(self, plot: Path | None, *inputs: object) -> None:
+        if plot is None:
+            return
+        check_target("--plot", plot, *(x for x in inputs if isinstance(x, str)))
+        if plot.suffix.lower() not in _PICTURES:
+            raise InputError(f"--plot must end in {', '.join(_PICTURES)}, but is {str(plot)!r}.")
+        if self.output is not None and plot.resolve() == self.output.resolve():
+            raise InputError("--plot and --output name the same file.")
 
     def write(self, frame: "pd.DataFrame") -> None:
         from jaxpool.files.writing import as_file, printable, render

@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _smaller(tokens: list[str]) -> str:
     """Only a command that reads a table has a file to split."""
-    reads = tokens[:1] in (["estimate"], ["test"], ["compare"], ["regress"]) or tokens[:2] == [
+    reads = tokens[:1] in (["estimate"], ["trend"], ["test"], ["compare"], ["regress"]) or tokens[:2] == [
         "design",
         "next",
     ]

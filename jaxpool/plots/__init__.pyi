@@ -8,3 +8,4 @@ from .planning import efficiency as efficiency
 from .planning import power as power
 from .sensitivity import upper_limit as upper_limit
 from .studies import study as study
+from .trends import trend as trend

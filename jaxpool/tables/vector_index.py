@@ -1,6 +1,7 @@
 """The vector index: infected vectors caught in a trap night, summed over species."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,26 @@ _ONE_POSITIVE = 1.5
 Owners = Int[HostArray, " group"]  # for each species of each group, that group
 
 
+class Catches(NamedTuple):
+    parts: Survey  # with a group for each species of each group
+    owner: Owners
+    catch: Numbers  # of each row
+    abundance: ByGroup  # of each part, in a night
+
+
+def catches(survey: Survey, reading: IndexOptions) -> Catches:
+    parts, owner = survey, np.arange(len(survey.labels))
+    if reading["species"] is not None:
+        parts, owner = _by_species(survey, reading["species"])
+    catch, nights = _per_trap(parts, reading) if reading["trap"] else _per_row(parts, reading, owner)
+    if (idle := nights == 0).any():
+        notify(
+            f"With no trap nights there is no vector index for {describe_groups(parts.labels, idle)}.",
+            groups=parts.labels[idle],
+        )
+    return Catches(parts, owner, catch, parts.total(catch) / np.where(idle, np.nan, nights))
+
+
 def vector_index(
     survey: Survey, reading: IndexOptions, method: Method, found: Columns, varying_catch: bool
 ) -> Columns:
@@ -35,20 +56,12 @@ def vector_index(
     One species has its prevalence's limits, scaled. Several are combined by the method of variance estimates
     recovery (Zou and Donner, 2008): the distances to their limits add in squares.
     """
-    parts, owner = survey, np.arange(len(survey.labels))
+    parts, owner, catch, abundance = catches(survey, reading)
     if reading["species"] is not None:
-        parts, owner = _by_species(survey, reading["species"])
         groups, found = method.apply(parts)
         # A species that was not caught is no fault.
         caught_or_not = dataclasses.replace(groups, pools=np.maximum(groups.pools, 1))
         found["status"] = reports.review(parts.labels, caught_or_not, found, method.model, method.advice)
-    catch, nights = _per_trap(parts, reading) if reading["trap"] else _per_row(parts, reading, owner)
-    if (idle := nights == 0).any():
-        notify(
-            f"With no trap nights there is no vector index for {describe_groups(parts.labels, idle)}.",
-            groups=parts.labels[idle],
-        )
-    abundance = parts.total(catch) / np.where(idle, np.nan, nights)
     if (untested := (abundance > 0) & (parts.total(parts.count) == 0)).any():
         notify(
             f"Nothing was tested of {describe_groups(parts.labels, untested)}, so there is no vector index.",
@@ -72,7 +85,7 @@ def vector_index(
         # With no positive, the species weigh as much as their upper limits.
         weight = np.where(middle[owner] > 0, inside, found["upper"])
         infected = np.where(catch == 0, 0, catch * weight[parts.group])
-        lower, upper = _widened(lower, middle, upper, _catch_error(survey, infected, method))
+        lower, upper = widened(lower, middle, upper, catch_error(survey, infected, method.level, method.side))
         upper = np.where(method.side == "lower", np.inf, upper)
     return {
         "abundance": caught,
@@ -149,7 +162,7 @@ def _per_trap(survey: Survey, reading: IndexOptions) -> tuple[Numbers, ByGroup]:
     return catch, nights
 
 
-def _catch_error(survey: Survey, infected: Numbers, method: Method) -> ByGroup:
+def catch_error(survey: Survey, infected: Numbers, level: float, side: str) -> ByGroup:
     """The margin of error of the log of each group's mean of `infected` a night, as between trap nights."""
     from scipy.special import stdtrit
 
@@ -171,11 +184,11 @@ def _catch_error(survey: Survey, infected: Numbers, method: Method) -> ByGroup:
         # The squared residuals of a ratio estimate, with those of the nights that have no row in the group.
         scatter = np.bincount(group, each * (each - 2 * rate[group] * length)) + rate**2 * squares
         error = np.sqrt(np.maximum(scatter, 0) * number / (number - 1)) / (nights * rate)
-    quantile = stdtrit(number - 1, 1 - tail_probability(method.level, method.side))
+    quantile = stdtrit(number - 1, 1 - tail_probability(level, side))
     return np.where(alone, np.nan, quantile * error)
 
 
-def _widened(lower: ByGroup, middle: ByGroup, upper: ByGroup, error: ByGroup) -> tuple[ByGroup, ByGroup]:
+def widened(lower: ByGroup, middle: ByGroup, upper: ByGroup, error: ByGroup) -> tuple[ByGroup, ByGroup]:
     """The index is a product, so the two errors add in squares on the scale of its logarithm."""
     with np.errstate(invalid="ignore", divide="ignore"):
         down, up = np.log(middle / lower), np.fmin(np.log(upper / middle), _ONE_POSITIVE)

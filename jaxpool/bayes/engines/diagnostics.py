@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxpool.bayes.engines.nuts import DEPTH, Chains
 from jaxpool.core.arrays import HostArray
 
-_LARGEST_R_HAT, _LEAST_ESS = 1.01, 400
+LARGEST_R_HAT, LEAST_ESS = 1.01, 400
 
 
 class Mixing(NamedTuple):
@@ -45,17 +45,17 @@ def complaints(chains: Chains, mixed: dict[str, Mixing]) -> list[str]:
             f"{chains.diverging.sum()} of {chains.diverging.size} transitions diverged, so the tails may be "
             "wrong. Raise target_acceptance towards 0.99, or use more informative priors."
         )
-    apart = [f"{name} ({each.r_hat:.3f})" for name, each in mixed.items() if not each.r_hat < _LARGEST_R_HAT]
+    apart = [f"{name} ({each.r_hat:.3f})" for name, each in mixed.items() if not each.r_hat < LARGEST_R_HAT]
     if apart:
         found.append(
-            f"The chains disagree: R-hat exceeds {_LARGEST_R_HAT} for {', '.join(apart)}. "
+            f"The chains disagree: R-hat exceeds {LARGEST_R_HAT} for {', '.join(apart)}. "
             "Raise warmup and draws. If that fails there may be several modes, "
             'which posterior(method="quadrature") finds in a model of one or two parameters.'
         )
     few = {name: min(each.ess, each.tail_ess) for name, each in mixed.items()}
-    short = [f"{name} ({ess:.0f})" for name, ess in few.items() if not ess >= _LEAST_ESS]
+    short = [f"{name} ({ess:.0f})" for name, ess in few.items() if not ess >= LEAST_ESS]
     if short:
-        found.append(f"The effective sample size is below {_LEAST_ESS} for {', '.join(short)}. Raise draws.")
+        found.append(f"The effective sample size is below {LEAST_ESS} for {', '.join(short)}. Raise draws.")
     if found and np.mean(chains.steps >= 2**DEPTH - 1) > 0.05:
         found.append("Many trajectories hit their length limit, so the data may not separate the parameters.")
     return found

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Real, Shaped
+from jaxtyping import Bool, Float, Real, Shaped
 
 from jaxpool.assay import Assay
 from jaxpool.core.arrays import HostArray
@@ -75,6 +75,10 @@ class Survey:
             None if self.night is None else self.night[rows],
             self.nights,
         )
+
+    def only(self, kept: Bool[HostArray, " group"]) -> "Survey":
+        part, labels = self.take(kept[self.group]), self.labels[kept].reset_index(drop=True)
+        return dataclasses.replace(part, labels=labels, group=(np.cumsum(kept) - 1)[part.group])
 
 
 def read_survey(source: Source, reading: IndexOptions, assay: Assay) -> Survey:
@@ -233,5 +237,4 @@ def _without_untested(survey: Survey, empty: Mask) -> Survey:
     if kept.all():
         return survey
     notify(f"Left out {describe_groups(survey.labels, ~kept)} with no result in any row.")
-    part, labels = survey.take(kept[survey.group]), survey.labels[kept].reset_index(drop=True)
-    return dataclasses.replace(part, labels=labels, group=(np.cumsum(kept) - 1)[part.group])
+    return survey.only(kept)

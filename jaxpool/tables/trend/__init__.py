@@ -1,0 +1,1 @@
+"""A smooth prevalence over the dates of a table."""
