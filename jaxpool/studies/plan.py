@@ -30,7 +30,7 @@ T = TypeVar("T")
 Scenarios: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame
 
 MOST_OUTCOMES = 5_000_000
-MOST_SCENARIOS = 100_000  # each holds a few kilobytes, and is laid out before any work shows
+MOST_SCENARIOS = 1_000_000  # each takes a few kilobytes and milliseconds, however few its replicates
 
 
 class Scenario(NamedTuple):

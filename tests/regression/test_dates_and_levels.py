@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxpool as jp
+from jaxpool.regression.formulas.width import check_width
 from tests.regression.support import highest, survey
 
 FRAME = survey()
@@ -58,8 +59,14 @@ def test_too_many_coefficients_are_refused_before_they_are_built(formula):
     i, j = np.divmod(np.arange(160_000), 400)
     frame = pd.DataFrame({"y": i % 2, "i": i, "j": j})
     frame = frame.assign(a=pd.Categorical(i).rename_categories("a{}".format), b=pd.Categorical(j))
-    with pytest.raises(jp.InputError, match=r"too many coefficients.*The limit is 1,000"):
+    with pytest.raises(jp.InputError, match=r"too many coefficients.*The limit is 1,677 for 160,000 rows"):
         jp.regress(formula, frame, size=5)
+
+
+def test_a_few_thousand_coefficients_are_allowed():
+    check_width({"Intercept": 1, "site": 4999}, rows=20_000)
+    with pytest.raises(jp.InputError, match=r"The limit is 10,000\."):
+        check_width({"Intercept": 1, "site": 10_000}, rows=20_000)
 
 
 def many_levels(number):

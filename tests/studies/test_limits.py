@@ -31,10 +31,10 @@ def spec(tmp_path, **parts):
     ("options", "message"),
     [
         ({"replicates": 10**12}, "at most 1,000,000,000"),
-        ({"scenarios": {"prevalence": range(10**9)}}, "100,000 scenarios"),
-        ({"scenarios": {"prevalence": itertools.repeat(0.1)}}, "100,000 scenarios"),
+        ({"scenarios": {"prevalence": range(10**9)}}, "1,000,000 scenarios"),
+        ({"scenarios": {"prevalence": itertools.repeat(0.1)}}, "1,000,000 scenarios"),
         ({"scenarios": dict.fromkeys("abc", range(1000))}, "at least 1,000,000,000"),
-        ({"scenarios": [{"prevalence": 0.1}] * 100_001}, "100,000 scenarios"),
+        ({"scenarios": [{"prevalence": 0.1}] * 1_000_001}, "1,000,000 scenarios"),
     ],
 )
 def test_a_vast_study_is_refused(options, message):
@@ -43,11 +43,19 @@ def test_a_vast_study_is_refused(options, message):
         jp.studies.run(jp.Independent(), jp.Pools(5, 5), **usual | options)
 
 
+def test_a_long_list_of_scenarios_is_read():
+    scenarios = {"prevalence": range(2, 200_002)}
+    with pytest.raises(jp.InputError, match="prevalence must be between 0 and 1"):
+        jp.studies.run(
+            jp.Independent(), jp.Pools(5, 5), scenarios=scenarios, estimators={"mle": jp.Independent()}, key=0
+        )
+
+
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
         ({"top": "replicates = 1_000_000_000_000"}, "at most 1,000,000,000"),
-        ({"values": [0.1] * 1000}, "100,000 scenarios"),
+        ({"values": [0.1] * 1001}, "1,000,000 scenarios"),
         ({"design": "shape = [2, 2]\ncount = 1_000_000\nclusters = 1_000_000"}, "limit is 100,000,000"),
         ({"estimator": 'model = "independent"\ncorrelation = 0.1'}, r"estimators\.own.*goes with"),
         ({"estimator": 'model = "clustered"\ncorrelation = 0.1\nlargest_correlation = 0.2'}, "not both"),

@@ -63,7 +63,7 @@ def test_every_report_takes_a_known_correlation():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"size": 10**6, "count": 10**6}, "can take 2,147,483,648"),
+        ({"size": 10**6, "count": 10**6}, "limit is 500,000,000,000"),
         ({"correlation": 0.1, "cluster": None}, "give --cluster"),
         ({"correlation": 0.1, "largest_correlation": 0.2}, "leave out --largest-correlation"),
         ({"correlation": 2}, "between 0 and 1"),

@@ -17,7 +17,7 @@ from jaxpool.core.trees import is_traced, pytree, round_up, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Problem, Sampler, TallyModel
 from jaxpool.models.clustered.lattice import Lattice
-from jaxpool.models.clustered.model import Clustered, check_cluster_size, draw_prevalences, plan_lattice
+from jaxpool.models.clustered.model import Clustered, draw_prevalences, plan_lattice
 from jaxpool.models.clustered.problem import ClusteredProblem
 from jaxpool.protocols.base import Data, Tally
 from jaxpool.protocols.pools.data import Pools
@@ -41,7 +41,7 @@ class ClusteredApprox(TallyModel):
             )
 
     def _check(self, data: Data) -> Data:
-        data = check_cluster_size(super()._check(data))
+        data = super()._check(data)
         if not isinstance(data, Pools):
             raise InputError(
                 f"ClusteredApprox takes Pools, not {type(data).__name__}. Use Clustered, which is exact."

@@ -12,7 +12,7 @@ from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching.datasets import shares_programs
-from jaxpool.core.trees import namespace, pytree, round_up
+from jaxpool.core.trees import is_traced, namespace, pytree, round_up
 from jaxpool.errors import InputError
 from jaxpool.models.base import Sampler, TallyModel, TallyProblem
 from jaxpool.models.clustered import beta_mixture
@@ -22,7 +22,8 @@ from jaxpool.models.latent import LatentSampler
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.protocols.base import Data, Tally
 
-LARGEST_CLUSTER = 2**31  # individuals. The nodes grow as the root of this.
+# Individuals in a cluster. The nodes grow as the root of that, and take gigabytes beyond these.
+_LARGEST_FITTED, _LARGEST_EVALUATED = 5 * 10**11, 5 * 10**13
 
 
 class Clustered(TallyModel):
@@ -55,6 +56,11 @@ class Clustered(TallyModel):
             raise InputError("Give correlation, to hold it at a value, or largest_correlation, not both.")
         if correlation is not None:
             correlation = checks.single("correlation", checks.probability("correlation", correlation))
+        if is_traced(largest_correlation):
+            raise InputError(
+                "largest_correlation bounds the search, so it cannot be traced. Where the cap binds, the "
+                "answer is that of correlation=, which can."
+            )
         if largest_correlation is not None:
             largest_correlation = checks.number("largest_correlation", largest_correlation, strict=False)
             if largest_correlation < 1e-12:
@@ -84,9 +90,6 @@ class Clustered(TallyModel):
         given = {"correlation": self.correlation, "largest_correlation": self.largest_correlation}
         return {name: value for name, value in given.items() if value is not None}
 
-    def _check(self, data: Data) -> Data:
-        return check_cluster_size(super()._check(data))
-
     def _bound(self, tally: Tally, lattice: Lattice | None, nodes: int) -> TallyProblem:
         problem = ClusteredProblem(tally, lattice, None, nodes, self.largest_correlation or 1.0)
         if self.correlation is None:
@@ -97,6 +100,7 @@ class Clustered(TallyModel):
         return namespace(self.correlation).reshape(self.correlation, 1)
 
     def _problem(self, tally: Tally, data: Data) -> TallyProblem:
+        check_cluster_size(data, _LARGEST_EVALUATED)
         return self._bound(tally, None, beta_mixture.nodes_for(data._capacity))
 
     def _bind_search(self, data: Data) -> TallyProblem:
@@ -111,16 +115,16 @@ class Clustered(TallyModel):
         return sampler if self.correlation is None else _KnownSampler(sampler, self._known())
 
 
-def check_cluster_size(data: Data) -> Data:
-    if data._capacity > LARGEST_CLUSTER:
+def check_cluster_size(data: Data, most: int = _LARGEST_FITTED) -> None:
+    if data._capacity > most:
         raise InputError(
-            f"A cluster holds about {data._capacity:.2g} individuals, and a clustered model can take "
-            f"{LARGEST_CLUSTER:,}. Check that the size is that of one pool, and the count a number of pools."
+            f"A cluster holds about {data._capacity:.2g} individuals, and the limit is {most:,}. "
+            "Check that the size is that of one pool, and the count a number of pools."
         )
-    return data
 
 
 def plan_lattice(data: Data, assay: Assay, tally: Tally, largest: float, **options: float) -> Lattice:
+    check_cluster_size(data)
     pad = shares_programs(data)
     extent = data._capacity, data._most_tests(assay), data._clusters
     return lattice_for(*extent, largest, fine=tally.listed and not pad, pad=pad, **options)

@@ -15,7 +15,7 @@ from jaxpool.regression.formulas.formula import Formula
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor
 
-_MOST_COEFFICIENTS = 1000  # each step of the fit costs their cube
+_MOST_COEFFICIENTS = 10_000  # the fit holds a dozen square matrices of 0.8 GB each
 _MOST_ELEMENTS = 2**28  # rows times coefficients, which is 2 GB
 
 

@@ -17,6 +17,7 @@ from jaxpool.core.trees import is_traced, namespace
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model
 from jaxpool.models.clustered import beta_mixture
+from jaxpool.models.clustered.model import check_cluster_size
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.protocols.base import Data, check_data
@@ -169,6 +170,8 @@ class Regression(Model):
 
     def _bind(self, data: Data) -> RegressionProblem:
         cells, shape = self._plan(data)
+        if self.clustering == "beta":
+            check_cluster_size(data)
         nodes = {None: 1, "normal": self.points, "beta": beta_mixture.nodes_for(data._capacity)}
         return RegressionProblem(
             cells,

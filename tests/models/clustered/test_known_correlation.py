@@ -76,8 +76,24 @@ def test_bad_options_are_named(options, message):
 
 
 def test_a_cluster_too_large_to_integrate_is_refused():
-    with pytest.raises(jp.InputError, match=r"about 1e\+12 individuals.*2,147,483,648"):
+    with pytest.raises(jp.InputError, match=r"about 1e\+12 individuals.*500,000,000,000"):
         jp.fit(jp.Clustered(), jp.Pools(10**6, 10**6, [5, 7]))
+    with pytest.raises(jp.InputError, match="500,000,000,000"):
+        jp.bayes.posterior(jp.Clustered(), jp.Pools(10**6, 10**6, [5, 7]), key=0)
+    with pytest.raises(jp.InputError, match="500,000,000,000"):
+        jp.regress("y ~ 1", {"y": [5, 7], "site": [1, 2]}, size=10**6, count=10**6, cluster="site")
+
+
+def test_a_cap_cannot_be_traced(x64):
+    with pytest.raises(jp.InputError, match="cannot be traced"):
+        jax.jit(lambda cap: jp.Clustered(largest_correlation=cap))(0.01)
+
+
+@pytest.mark.slow
+def test_vast_clusters_are_still_fitted():
+    # Positives this rare are negative binomial, whose estimate is their mean.
+    found = jp.fit(jp.Clustered(), jp.Pools(10**6, 64_000, [5, 50, 20]))
+    assert_allclose(found.params["prevalence"], 25 / 64e9, rtol=1e-3)
 
 
 def test_mixed_results_are_impossible_at_correlation_one():
