@@ -9,6 +9,7 @@ ALL = [
     "peers",
     "exact",
     "studies",
+    "extending",
     "design",
     "retesting",
     "screening",

@@ -11,6 +11,8 @@ from .design.decoding.result import decode as decode
 from .errors import InputError as InputError
 from .errors import Notice as Notice
 from .errors import PrecisionError as PrecisionError
+from .inference.checking.checker import Check as Check
+from .inference.checking.checker import check as check
 from .inference.derivatives import fisher_information as fisher_information
 from .inference.derivatives import newton_step as newton_step
 from .inference.derivatives import score as score
@@ -50,6 +52,7 @@ from .models.custom import CustomModel as CustomModel
 from .models.independent import Independent as Independent
 from .models.validated.model import Validated as Validated
 from .protocols.arrays.data import Arrays as Arrays
+from .protocols.custom.protocol import CustomProtocol as CustomProtocol
 from .protocols.multiplex.data import MultiplexPools as MultiplexPools
 from .protocols.pools.data import Pools as Pools
 from .protocols.retests.data import Retests as Retests

@@ -124,7 +124,7 @@ def _units(marginal: Marginal, params: Named) -> Float[Array, "unit"]:
 
 
 def _normalised(setup: Setup, logs: Float[HostArray, "draw unit"]) -> Float[HostArray, "draw cluster"]:
-    return logs[:, : setup.data._clusters] + setup.data._cluster_constants()
+    return logs[:, : setup.data._clusters] + np.asarray(setup.data._cluster_constants())
 
 
 def pointwise_of_own(setup: Setup, params: Draws) -> Float[HostArray, "draw cluster"]:

@@ -31,11 +31,12 @@ def study(
         check_target("--checkpoint", checkpoint, spec)
         if out.output is not None and out.output.resolve() == checkpoint.resolve():
             raise InputError("--output and --checkpoint name the same file. Choose another name for one.")
-    from jaxpool.studies import executors, running
+    from jaxpool.studies import running
+    from jaxpool.studies.remote.client import connect
     from jaxpool.studies.spec import read_spec
 
     arguments = read_spec(spec)
-    with contextlib.nullcontext() if scheduler is None else executors.connect(scheduler) as client:
+    with contextlib.nullcontext() if scheduler is None else connect(scheduler) as client:
         results = running.run(**arguments, checkpoint=checkpoint, chunk=chunk, client=client)
     out.write(results)
     if results["error"].notna().any():

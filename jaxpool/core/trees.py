@@ -79,6 +79,11 @@ def resolve(tree: T) -> T:
     return _map_deferred(lambda node: node.function(*node.arguments), tree)
 
 
+def resolve_small(tree: T, run: Callable[[object], object]) -> T:
+    """With `run(part)` for each deferred part that is known to be `small`: no larger than its input."""
+    return _map_deferred(lambda node: run(node) if getattr(node, "small", False) else node, tree)
+
+
 def resolve_one(tree: T) -> T:
     """The same inside a kernel, whose leaves have lost their leading axis."""
     return _map_deferred(lambda node: pick(resolve(pick(node, None)), 0), tree)

@@ -13,13 +13,14 @@ from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import with_value
 from jaxpool.core.precision import in_float64, to_host
 from jaxpool.core.solvers import linalg
-from jaxpool.core.trees import namespace, pytree
+from jaxpool.core.trees import is_traced, namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.simulation.drawing import map_simulated
 from jaxpool.inference.simulation.listing import find_listing
 from jaxpool.models.base import Model, Problem, TallyModel, TallyProblem, check_model
 from jaxpool.models.parameters import Params
 from jaxpool.protocols.base import Data
+from jaxpool.protocols.custom.data import COMPLETE, CustomData
 from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 
 
@@ -124,6 +125,8 @@ def expected_information(
         return own
     if isinstance(model, TallyModel):
         try:
+            if isinstance(data, CustomData):
+                return _of_own_outcomes(model, vector, data)
             return map_datasets(_expected, OutcomeBinder(model), data, vector)
         except TooManyOutcomes:
             return None
@@ -139,6 +142,17 @@ def expected_information(
     return xp.broadcast_to(
         matrix, np.broadcast_shapes(data.batch_shape, vector.shape[:-1]) + matrix.shape[-2:]
     )
+
+
+def _of_own_outcomes(
+    model: TallyModel, vector: Float[AnyArray, "... parameter"], data: CustomData
+) -> Float[AnyArray, "*batch parameter parameter"]:
+    """A user's list can stop short of an endless one. It then serves only where it leaves out nothing."""
+    units = np.array([float(data._clusters if model._by_cluster else data._layout.width)])
+    matrix = map_datasets(_expected_if_complete, OutcomeBinder(model, False), data, vector, units)
+    if not is_traced(matrix) and matrix.ndim == 2 and np.isnan(matrix).any():
+        raise TooManyOutcomes
+    return matrix
 
 
 @in_float64
@@ -217,13 +231,17 @@ class OutcomeProblem:
 @pytree
 class OutcomeBinder:
     model: TallyModel
+    everywhere: bool = static(default=True)  # whether the list must be complete at every prevalence
 
     def __call__(self, data: Data) -> OutcomeProblem:
         outcomes = data._outcomes(self.model.assay, by_cluster=self.model._by_cluster)
         if outcomes is None:
             raise TooManyOutcomes(
                 "These data have too many outcomes for this method. Use the profile likelihood."
+                + " A CustomProtocol with few can list them in outcomes=." * isinstance(data, CustomData)
             )
+        if self.everywhere and isinstance(data, CustomData):
+            data._require_every_outcome(self.model.assay)
         return OutcomeProblem(self.model._problem(outcomes.tally, data), outcomes.log_ways)
 
 
@@ -231,3 +249,11 @@ def _expected(
     outcomes: OutcomeProblem, vector: Float[Array, "parameter"]
 ) -> Float[Array, "parameter parameter"]:
     return outcomes.information(vector)
+
+
+def _expected_if_complete(
+    outcomes: OutcomeProblem, vector: Float[Array, "parameter"], units: Float[Array, "1"]
+) -> Float[Array, "parameter parameter"]:
+    weights, scores = outcomes.weighted_scores(vector)
+    complete = abs(weights.sum() / units[0] - 1) < COMPLETE
+    return jnp.where(complete, scores.T @ (weights[:, None] * scores), jnp.nan)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Assay
+from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.logs import Risk, restore_infinity, with_value
@@ -19,9 +20,11 @@ from jaxpool.core.precision import in_float64
 from jaxpool.core.solvers import newton
 from jaxpool.core.solvers.box import Box
 from jaxpool.core.solvers.scan import Starts
+from jaxpool.core.trees import is_traced, namespace
 from jaxpool.errors import InputError
 from jaxpool.models.parameters import Parameters, Params
 from jaxpool.protocols.base import Data, Tally, check_data
+from jaxpool.protocols.pools.data import Pools
 
 _PERFECT = Assay()
 
@@ -60,6 +63,10 @@ class Problem(abc.ABC):
     def closed_log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         """Valid on the bounds too."""
         return self.log_likelihood(vector)
+
+    def cluster_logs(self, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+        """After `Model._bind_clusters`: each cluster's closed log-likelihood, less the data's constants."""
+        raise NotImplementedError
 
     def restarts(self, vector: Float[Array, "parameter"], fixed: Int[Array, ""]) -> Starts | None:
         """Other starts when one parameter is fixed as in `vector`, if the rest can have several maxima."""
@@ -123,9 +130,17 @@ class TallyProblem(Problem):
         """Moved off the bounds where a logarithm is infinite, far enough for second derivatives."""
         return jnp.where(vector == 1, 1 - 1e-12, vector).at[0].add(jnp.where(vector[0] == 0, 1e-12, 0))
 
-    def all_or_nothing_value(self, prevalence: Float[Array, ""]) -> Float[Array, ""]:
+    def _all_or_nothing_units(self, prevalence: Float[Array, ""]) -> Float[Array, "unit"]:
         ends, share = self.tally.log_probabilities(Risk.at(np.array([0.0, 1.0]))), Risk.at(prevalence)
-        units = jnp.logaddexp(share.log_negative + ends[0], share.log_positive + ends[1])
+        return jnp.logaddexp(share.log_negative + ends[0], share.log_positive + ends[1])
+
+    def cluster_logs(self, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+        smooth = self.unit_log_probabilities(with_value(vector, self.inside(vector)))
+        exact = self._all_or_nothing_units(jax.lax.stop_gradient(vector[0]))
+        return with_value(smooth, restore_infinity(jnp.where(self.all_or_nothing(vector), exact, smooth)))
+
+    def all_or_nothing_value(self, prevalence: Float[Array, ""]) -> Float[Array, ""]:
+        units = self._all_or_nothing_units(prevalence)
         return restore_infinity((units * self.tally.weight).sum() + self.tally.constant)
 
     def closed_log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
@@ -159,6 +174,40 @@ class Model(abc.ABC):
         The axes of the values in `params` broadcast against the batch of datasets.
         """
         return map_datasets(_log_likelihood, self._bind, self._check(data), self._parameters.pack(params))
+
+    @in_float64
+    def cluster_log_likelihood(
+        self, params: Params, data: Data, *, paired: bool = False
+    ) -> Float[AnyArray, "... cluster"]:
+        """Each cluster's term of `log_likelihood`, along a last axis, in the sorted order of the labels.
+
+        With `paired`, the last axis of the values in `params` runs over the clusters of one dataset, so that
+        each has parameters of its own, such as a prevalence that follows from its covariates.
+        """
+        data, vector = self._check(data), self._parameters.pack(params)
+        if checks.flag("paired", paired):
+            if data.batch_shape or vector.shape[-2:-1] != (data._clusters,):
+                raise InputError(
+                    f"paired needs one dataset, and a value for each of its {data._clusters} clusters, but "
+                    f"the data are {data!r} and the parameters have shape {vector.shape[:-1]}."
+                )
+            if (apart := self._apart(data)) is not None:
+                return self.log_likelihood(params, apart)
+        logs, constants = (
+            map_datasets(_cluster_logs, self._bind_clusters, data, vector),
+            data._cluster_constants(),
+        )
+        logs = logs[..., : constants.shape[-1]]
+        logs = logs + namespace(constants).broadcast_to(constants, logs.shape)
+        return namespace(logs).diagonal(logs, axis1=-2, axis2=-1) if paired else logs
+
+    def _bind_clusters(self, data: Data) -> Problem:
+        """For a flat batch, a problem whose `cluster_logs` start with the clusters, in order."""
+        return self._bind(data)
+
+    def _apart(self, data: Data) -> Data | None:
+        """One dataset as a batch of its clusters, if the model can score each alone."""
+        return None
 
     def _check(self, data: Data) -> Data:
         """Refuse data that the model cannot take, before any work."""
@@ -228,6 +277,13 @@ class TallyModel(Model):
     def _bind(self, data: Data) -> TallyProblem:
         return self._problem(data._tally(self.assay, by_cluster=self._by_cluster), data)
 
+    def _bind_clusters(self, data: Data) -> TallyProblem:
+        return self._problem(data._cluster_tally(self.assay), data)
+
+    def _apart(self, data: Data) -> Data | None:
+        known = isinstance(data, Pools) and not is_traced(data._design) and self.assay._uniform
+        return data._apart(keep_rows=False) if known else None
+
 
 class Sampler(abc.ABC):
     @abc.abstractmethod
@@ -237,6 +293,10 @@ class Sampler(abc.ABC):
 
 def _log_likelihood(problem: Problem, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
     return problem.closed_log_likelihood(vector)
+
+
+def _cluster_logs(problem: Problem, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+    return problem.cluster_logs(vector)
 
 
 def check_model(model: Model) -> Model:

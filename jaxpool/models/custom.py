@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import TypeAlias, TypeVar
+from typing import NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,8 @@ class CustomModel(Model):
     The functions are traced when first used. After changing a global that they read, make the model again.
 
     Args:
-        log_likelihood: `f(params, data)` for one dataset, in `jax.numpy`. `data.cluster_log_likelihood`
-            gives the protocol's part.
+        log_likelihood: `f(params, data)` for one dataset, in `jax.numpy`. The data and the built-in
+            models each have a `cluster_log_likelihood` to build it from.
         bounds: `(lower, upper)` for each parameter, in order. None is no bound. Estimates can lie on a bound.
         start: A starting value for each parameter. An array makes the parameter an array. With one or two
             bounded parameters a grid is searched too; otherwise `fit` finds the maximum uphill of here.
@@ -84,6 +84,9 @@ class CustomModel(Model):
 
     def _bind(self, data: Data) -> "CustomProblem":
         return CustomProblem(data._for_kernel(), self._fresh, self._parameters, self._start, data._width)
+
+    def _bind_clusters(self, data: Data) -> NoReturn:
+        raise InputError("A CustomModel knows only its whole log-likelihood, and not each cluster's term.")
 
     def _sampler(self, data: Data) -> LatentSampler | None:
         if self._draw is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Real
 
 from jaxpool.core.arrays import Array
 from jaxpool.core.trees import pytree, static
@@ -17,6 +17,6 @@ class LatentSampler(Sampler):
     prevalences: Callable[[Array, Array, int], Array] = static()
     clusters: int = static()
 
-    def draw(self, key: Array, vector: Float[Array, "parameter"]) -> Int[Array, "result"]:
+    def draw(self, key: Array, vector: Float[Array, "parameter"]) -> Real[Array, "result"]:
         first, second = jax.random.split(key)
         return self.protocol.draw(second, self.prevalences(first, vector, self.clusters))

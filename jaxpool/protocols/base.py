@@ -183,8 +183,8 @@ class Data(abc.ABC):
         """For a flat batch of one dataset: a tally whose first units are the clusters, in order."""
         raise self._refuse("A likelihood for each cluster")
 
-    def _cluster_constants(self) -> Float[HostArray, "cluster"]:
-        """Each cluster's part of the tally's `constant`, for one dataset."""
+    def _cluster_constants(self) -> Float[AnyArray, "... cluster"]:
+        """Each cluster's part of the tally's `constant`."""
         return np.zeros(self._clusters)
 
     def _singly(self) -> Self:

@@ -8,7 +8,7 @@ from typing import Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Real, Shaped
 from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
@@ -148,7 +148,7 @@ class BlockData(Data):
     """A static layout, a code for each result, and perhaps one more array with the same leading axes."""
 
     _layout: Layout
-    _codes: Int[AnyArray, "*batch width"] | None
+    _codes: Real[AnyArray, "*batch width"] | None
     _extra: Float[AnyArray, "*batch _"] | None
 
     def __init_subclass__(cls) -> None:
@@ -160,7 +160,7 @@ class BlockData(Data):
 
     @classmethod
     def _from(
-        cls, layout: Layout, codes: Int[AnyArray, "..."] | None, extra: Float[AnyArray, "..."] | None = None
+        cls, layout: Layout, codes: Real[AnyArray, "..."] | None, extra: Float[AnyArray, "..."] | None = None
     ) -> Self:
         data = object.__new__(cls)
         data._layout, data._codes, data._extra = layout, codes, extra
@@ -195,7 +195,7 @@ class BlockData(Data):
         """A tally whose first units are the clusters, in order."""
 
     @property
-    def _results(self) -> Int[AnyArray, "*batch width"]:
+    def _results(self) -> Real[AnyArray, "*batch width"]:
         if self._codes is None:
             raise InputError(
                 f"These {type(self).__name__} describe a design and hold no results. Give some, or simulate."

@@ -1,5 +1,6 @@
 """Descriptions of objects that change whenever results could, and not with the library's version."""
 
+import ast
 import collections
 import dataclasses
 import datetime
@@ -12,6 +13,7 @@ import numbers
 import os
 import re
 import sys
+import textwrap
 import types
 from collections.abc import Mapping
 
@@ -23,6 +25,8 @@ from jaxpool.models.base import TallyModel
 from jaxpool.models.coinfection.model import Coinfection
 from jaxpool.models.custom import CustomModel
 from jaxpool.protocols.arrays.data import Arrays
+from jaxpool.protocols.custom.data import CustomData
+from jaxpool.protocols.custom.protocol import CustomProtocol
 from jaxpool.protocols.multiplex.data import MultiplexPools
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.retests.data import Retests
@@ -39,6 +43,7 @@ class Describer:
 
     def __init__(self) -> None:
         self.known: dict[int, tuple[object, object]] = {}
+        self.nesting: set[str] = set()  # of each function's statements, which its description leaves out
 
     def __call__(self, value: object) -> object:
         if value is None or isinstance(value, bool | int | float | str):
@@ -67,6 +72,11 @@ class Describer:
                 else ("tests", "scheme")
             )
             return [*(getattr(layout, name) for name in own), layout.cluster, value._codes, value._extra]
+        if isinstance(value, CustomData):
+            units = value._layout
+            return [units.rule, units.columns, units.width, units.cluster, value._codes]
+        if isinstance(value, CustomProtocol):
+            return value._functions
         if isinstance(value, Coinfection | MultiplexPools):
             return [type(value).__name__, value.tree_flatten()]
         if isinstance(value, Assay):
@@ -96,6 +106,7 @@ class Describer:
         if isinstance(value, property | functools.cached_property):
             return value.fget if isinstance(value, property) else value.func
         if isinstance(value, types.FunctionType) and _is_users(value.__globals__.get("__name__", "__main__")):
+            self.nesting |= {_nesting(value)} if value.__name__ != "<lambda>" else set()
             return _function_contents(value)
         if hasattr(value, "__wrapped__") and not _is_users(type(value).__module__):  # as by `jit`
             return value.__wrapped__
@@ -144,6 +155,19 @@ def _function_contents(function: types.FunctionType) -> object:
     outside = {name: _used_of(value, names) for name, value in function.__globals__.items() if name in loaded}
     cells = [_used_of(cell.cell_contents, names) for cell in function.__closure__ or ()]
     return [text, outside, cells, function.__defaults__, function.__kwdefaults__]
+
+
+def _nesting(function: types.FunctionType) -> str:
+    """How deep each statement lies, since indenting one changes a function as much as rewriting it."""
+
+    def depths(node: ast.AST, depth: int) -> list[int]:
+        inner = (x for child in ast.iter_child_nodes(node) for x in depths(child, depth + 1))
+        return [*[depth] * isinstance(node, ast.stmt), *inner]
+
+    try:
+        return f"{function.__name__}{depths(ast.parse(textwrap.dedent(inspect.getsource(function))), 0)}"
+    except (OSError, SyntaxError):  # typed at a prompt, or with text that cannot be dedented
+        return ""
 
 
 def _used_of(value: object, names: list[str], inside: tuple[object, ...] = ()) -> object:

@@ -2,36 +2,38 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import cast
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
+from jaxpool.bayes.binding import AnyModel, set_up
+from jaxpool.bayes.credible import credible_interval
+from jaxpool.bayes.engines.interface import can_integrate
+from jaxpool.bayes.hierarchy.families import LogitNormal
+from jaxpool.bayes.priors.choices import Priors
 from jaxpool.core import checks
-from jaxpool.core.arrays import AnyArray, Array
-from jaxpool.core.batching.datasets import map_datasets
+from jaxpool.core.arrays import AnyArray
 from jaxpool.errors import InputError
 from jaxpool.inference.estimators import ESTIMATORS, point_estimate
 from jaxpool.inference.exact.testing import exact_test
 from jaxpool.inference.intervals import methods as intervals
 from jaxpool.inference.request import ALTERNATIVES, require_independent, require_pools, tail_probability
+from jaxpool.inference.simulation.drawing import check_replicates
 from jaxpool.inference.tests import likelihood_tests
 from jaxpool.models.base import Model, check_model
 from jaxpool.protocols.base import Data
+from jaxpool.studies.estimating.findings import Findings, of_posterior
+from jaxpool.studies.estimating.functions import FunctionEstimator
+from jaxpool.studies.estimating.job import Job
 
 TESTS = ("exact", "mid-p", *likelihood_tests.METHODS)
 
 
-class Findings(NamedTuple):
-    """One entry a dataset, or None for what an estimator does not give."""
+class _Unchosen(str):
+    """A default, which a credible interval can tell from the same word typed."""
 
-    estimate: Float[AnyArray, "..."] | None = None
-    lower: Float[AnyArray, "..."] | None = None
-    upper: Float[AnyArray, "..."] | None = None
-    p_value: Float[AnyArray, "..."] | None = None
-    status: Shaped[AnyArray, "..."] | None = None
+
+_MLE = _Unchosen("mle")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,111 +42,135 @@ class Estimator:
 
     Attributes:
         model: The model that is fitted, which need not be the one that generates the data.
-        method: A method of `point_estimate`.
-        interval: A method of `interval`, other than the bootstrap. It adds coverage and width.
+        method: A method of `point_estimate`, or "median" for the posterior median, which is the default
+            with a credible interval.
+        interval: A method of `interval`, or "credible". It adds coverage and width.
         level: The interval's level.
         side: The interval's side.
         test: "exact", "mid-p" or a method of `likelihood_test`. It tests the study's `null`.
         alternative: The test's alternative.
+        prior: For a credible interval or a posterior median, as for `bayes.posterior`.
+        replicates: For the bootstrap: how many datasets to draw from each fit. The default is 2,000.
     """
 
-    model: Model
+    model: AnyModel
     _: dataclasses.KW_ONLY
-    method: str = "mle"
+    method: str = _MLE
     interval: str | None = None
     level: float = 0.95
     side: str = "two-sided"
     test: str | None = None
     alternative: str = "two-sided"
+    prior: Priors | None = None
+    replicates: int | None = None
 
     def __post_init__(self) -> None:
-        check_model(self.model)
-        checks.choice("method", self.method, ESTIMATORS)
+        if isinstance(self.method, _Unchosen):
+            vars(self)["method"] = "median" if self.interval == "credible" else "mle"
+        checks.choice("method", self.method, (*ESTIMATORS, "median"))
         checks.choice("alternative", self.alternative, ALTERNATIVES)
         tail_probability(self.level, self.side)
         if self.interval is not None:
-            checks.choice(
-                "interval", self.interval, [name for name in intervals.METHODS if name != "bootstrap"]
-            )
+            checks.choice("interval", self.interval, (*intervals.METHODS, "credible"))
         if self.test is not None:
             checks.choice("test", self.test, TESTS)
+        only_posterior = self.method == "median" and self.interval in (None, "credible") and not self.test
+        if not (only_posterior and isinstance(self.model, LogitNormal)):
+            check_model(self._fitted)
+        if self.prior is not None and not self._bayesian:
+            raise InputError('prior goes with interval="credible" or method="median".')
+        if self.replicates is not None:
+            if self.interval != "bootstrap":
+                raise InputError(
+                    'replicates goes with interval="bootstrap". The study\'s own is given to run.'
+                )
+            check_replicates(self.replicates)
 
-    def _apply(self, data: Data, parameter: str, null: float | None) -> Findings:
-        model, found = self.model, Findings()
-        if self.interval is not None:
-            limits = intervals.interval(
-                model, data, method=self.interval, level=self.level, side=self.side, parameter=parameter
+    @property
+    def _fitted(self) -> Model:
+        return cast(Model, self.model)  # a LogitNormal gets this far only if a posterior is all it gives
+
+    @property
+    def _bayesian(self) -> bool:
+        return self.interval == "credible" or self.method == "median"
+
+    @property
+    def _random(self) -> tuple[str, ...]:
+        return ("key",) * (self.interval == "bootstrap")
+
+    @property
+    def _slow(self) -> bool:
+        return self.interval == "bootstrap" or isinstance(self.model, LogitNormal)
+
+    def _samples(self, data: Data) -> bool:
+        """Whether its posterior of such data needs NUTS."""
+        return self._bayesian and not can_integrate(set_up(self.model, data, self.prior).target)
+
+    def _apply(self, job: Job) -> Findings:
+        posterior = self._posterior(job) if self._bayesian else Findings()
+        found = posterior if self.interval == "credible" else self._limits(job)
+        if self.method == "median":
+            found = found._replace(estimate=posterior.estimate, status=posterior.status)
+        elif self.method != "mle" or self.interval in (None, "mir", "credible"):
+            point = job.over_batches(lambda data: self._point(data, job.parameter))
+            found = found._replace(estimate=point.estimate, status=point.status)
+        if self.test is None:
+            return found
+        tested = job.over_batches(lambda data: Findings(p_value=self._p_value(data, job.parameter, job.null)))
+        return found._replace(p_value=tested.p_value)
+
+    def _posterior(self, job: Job) -> Findings:
+        limits = functools.partial(
+            credible_interval, self.model, prior=self.prior, level=self.level, side=self.side
+        )
+        if self._samples(job.sample.one(0)):
+            return job.in_turn(limits, ("key",))
+        return job.over_batches(lambda data: of_posterior(limits(data), job.parameter), on_devices=False)
+
+    def _limits(self, job: Job) -> Findings:
+        if self.interval is None:
+            return Findings()
+        limits = functools.partial(
+            intervals.interval,
+            self._fitted,
+            method=self.interval,
+            level=self.level,
+            side=self.side,
+            parameter=job.parameter,
+        )
+        if self.interval == "bootstrap":  # each dataset's refits are a batch of their own
+            given = (
+                limits if self.replicates is None else functools.partial(limits, replicates=self.replicates)
             )
-            found = Findings(limits.estimate, limits.lower, limits.upper, status=limits.status)
-        if self.interval is None or self.method != "mle" or self.interval == "mir":
-            point = point_estimate(model, data, method=self.method)
-            estimate = model._parameters.join(point.params)[..., model._parameters.index(parameter)]
-            found = found._replace(estimate=estimate, status=point.status)
-        return found if self.test is None else found._replace(p_value=self._p_value(data, parameter, null))
+            return job.in_turn(given, ("key",))
+
+        def apply(data: Data) -> Findings:
+            found = limits(data)
+            return Findings(found.estimate, found.lower, found.upper, status=found.status)
+
+        return job.over_batches(apply)
+
+    def _point(self, data: Data, parameter: str) -> Findings:
+        point, parameters = point_estimate(self._fitted, data, method=self.method), self._fitted._parameters
+        return Findings(parameters.join(point.params)[..., parameters.index(parameter)], status=point.status)
 
     def _p_value(self, data: Data, parameter: str, null: float | None) -> Float[AnyArray, "..."]:
         assert self.test is not None
         assert null is not None
         if self.test in likelihood_tests.METHODS:
             return likelihood_tests.likelihood_test(
-                self.model,
+                self._fitted,
                 data,
                 parameter=parameter,
                 method=self.test,
                 null=null,
                 alternative=self.alternative,
             ).p_value
-        assay = require_independent(self.test, self.model, "likelihood-ratio").assay
+        assay = require_independent(self.test, self._fitted, "likelihood-ratio").assay
         pools = require_pools(self.test, data, "likelihood-ratio")
         return exact_test(
             pools, mid_p=self.test == "mid-p", assay=assay, null=null, alternative=self.alternative
         ).p_value
-
-
-@dataclasses.dataclass(frozen=True)
-class FunctionEstimator:
-    """A user's JAX function of one dataset."""
-
-    function: Callable[[Data], object]
-
-    def __post_init__(self) -> None:
-        # JAX keeps a function's trace, and would miss a change in a global since the last study.
-        vars(self)["_fresh"] = functools.partial(self.function)
-
-    def _apply(self, data: Data, parameter: str, null: float | None) -> Findings:
-        return map_datasets(
-            _call, type(data)._for_kernel, data, function=vars(self)["_fresh"], parameter=parameter
-        )
-
-
-def _call(data: Data, *, function: Callable[[Data], object], parameter: str) -> Findings:
-    result = function(data)
-    if isinstance(result, Mapping):
-        if unknown := set(result) - {*Findings._fields, parameter}:
-            raise InputError(
-                f"It returned the keys {sorted(unknown)}, which are not among {Findings._fields}."
-            )
-        values = {name: result.get(name) for name in Findings._fields} | {
-            "estimate": result.get("estimate", result.get(parameter))
-        }
-    elif any(hasattr(result, name) for name in (*Findings._fields, "params")):
-        values = {name: getattr(result, name, None) for name in Findings._fields}
-        values |= {"estimate": result.params[parameter]} if hasattr(result, "params") else {}
-    elif isinstance(result, tuple) and len(result) == 3:
-        values = dict(zip(Findings._fields, result, strict=False))
-    else:
-        values = {"estimate": result}
-    found = Findings(**{name: _number(name, value) for name, value in values.items() if value is not None})
-    if (found.lower is None) != (found.upper is None) or all(value is None for value in found[:4]):
-        raise InputError("It must return an estimate, both limits of an interval, or a p_value.")
-    return found
-
-
-def _number(name: str, given: object) -> Float[Array, ""]:
-    value = jnp.asarray(given, float)
-    if value.size != 1:
-        raise InputError(f"It must return one {name} for one dataset, but returned shape {np.shape(value)}.")
-    return value.reshape(())
 
 
 def as_estimator(name: str, given: object) -> Estimator | FunctionEstimator:

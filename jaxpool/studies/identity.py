@@ -4,8 +4,8 @@ from jaxpool.studies.describing import Describer, digest
 from jaxpool.studies.plan import Plan
 
 
-def identify(plan: Plan) -> dict[str, str]:
-    """A digest for each part of the study, so that a refusal can name the part that differs."""
+def identify(plan: Plan) -> tuple[dict[str, str], str]:
+    """A digest for each part of the study, so that a refusal can name it; and one of its code's nesting."""
     describe = Describer()
     parts = {
         "scenarios": [[each.values, each.null] for each in plan.scenarios],
@@ -18,4 +18,6 @@ def identify(plan: Plan) -> dict[str, str]:
         "reference": plan.reference,
         "alpha": plan.alpha,
     }
-    return {name: digest(describe(part)) for name, part in parts.items()}
+    if plan.own_truth:  # to the digits on which two machines will agree
+        parts["truth"] = [f"{each.truth:.10g}" for each in plan.scenarios]
+    return {name: digest(describe(part)) for name, part in parts.items()}, digest(sorted(describe.nesting))

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.inference.status import Status
-from jaxpool.studies.estimators import Findings
+from jaxpool.studies.estimating.findings import Findings
 
 # A checkpoint stores these by name. Errors are estimates minus the truth; a pair is a dataset on which the
 # reference estimator succeeded too.
@@ -89,6 +89,10 @@ def _mean(total: float, squares: float, number: float) -> tuple[float, float]:
 def summarise(totals: Float[HostArray, "sum"], truth: float, *, exact: bool) -> dict[str, float]:
     """Each metric and its Monte Carlo standard error. With `exact`, the counts are probabilities."""
     s = dict(zip(SUMS, totals.tolist(), strict=True))
+    # A chunk in which an estimator always failed does not show that it gives intervals or tests.
+    for given, missing in ("intervals", "no_interval"), ("tests", "no_test"):
+        if s[given]:
+            s[given], s[missing] = s["datasets"], s[missing] + (s["datasets"] - s[given])
     bias = _mean(s["error"], s["error2"], s["estimates"])
     ratio, spread = math.nan, math.nan
     if s["other2"] > 0:

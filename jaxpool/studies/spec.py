@@ -28,7 +28,7 @@ _MODELS: dict[str, type[TallyModel]] = {
 _ACCURACY = ("sensitivity", "specificity")
 _DESIGN = ("size", "shape", "count", "clusters")
 _OPTIONS = ("replicates", "exact", "parameter", "reference", "null", "alpha")
-_ANALYSIS = ("method", "interval", "level", "side", "test", "alternative")
+_ANALYSIS = ("method", "interval", "level", "side", "test", "alternative", "prior", "replicates")
 _CORRELATION = ("correlation", "largest_correlation")
 _MOST_CLUSTERS, _MOST_ROWS = 10**7, 10**8
 

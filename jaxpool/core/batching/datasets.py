@@ -19,7 +19,7 @@ from jaxpool.core.batching.compiling import top_level_jit
 from jaxpool.core.batching.program import Demand, Program, Result, demand, most_lanes, run_chunk, run_staged
 from jaxpool.core.parallel import on_cpu
 from jaxpool.core.precision import inside_jit
-from jaxpool.core.trees import is_traced, namespace, round_up
+from jaxpool.core.trees import is_traced, namespace, resolve, resolve_small, round_up
 from jaxpool.errors import InputError
 
 R = TypeVar("R")
@@ -72,6 +72,9 @@ def map_datasets(
 
     def prepare(rows: slice) -> tuple[Program, list[AnyArray]]:
         bound = bind(data._take(source[rows])) if shared is None else shared
+        if total == parallel.resident() and not is_traced(bound) and not inside_jit():
+            # A study's designs often differ only until they are tallied, and can then share the kernel.
+            bound = resolve_small(bound, top_level_jit(resolve, quick=False))
         leaves, structure = jax.tree.flatten((bound, *(x if len(x) == 1 else x[rows] for x in flat)))
         return Program(kernel, tuple(sorted(options.items())), structure), leaves
 

@@ -95,9 +95,7 @@ def _listing_to_draw_from(model: Model, vector: AnyArray, data: Data) -> Listing
             f"clusters have at most {MOST_OUTCOMES:,} outcomes ({MOST_IN_PLACE:,} outcomes times rows, with "
             "dilution or if a row's position matters). Give the model sample_prevalence=."
         )
-    if not isinstance(model, CustomModel) or not (
-        reason := disagreement(model, vector, data, _draw_directly)
-    ):
+    if not isinstance(model, CustomModel) or not (reason := disagreement(model, vector, data, draw_directly)):
         return None
     if listing := find_listing(model, data, MOST_OUTCOMES, vector):
         return listing
@@ -107,10 +105,12 @@ def _listing_to_draw_from(model: Model, vector: AnyArray, data: Data) -> Listing
     )
 
 
-def _draw_directly(model: Model, vector: HostArray, data: Data, replicates: int) -> Data:
-    return data._with_results(
-        _draw_all(model._sampler, vector, data, jax.random.key(0), np.arange(replicates))
-    )
+def draw_directly(
+    model: Model, vector: HostArray, data: Data, replicates: int, key: Key[Array, ""] | None = None
+) -> Data:
+    """By the model's own sampler, whether or not it can be trusted."""
+    key = jax.random.key(0) if key is None else key
+    return data._with_results(_draw_all(model._sampler, vector, data, key, np.arange(replicates)))
 
 
 def _draw_all(

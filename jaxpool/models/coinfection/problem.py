@@ -92,6 +92,10 @@ class JointProblem(Problem):
     def closed_log_likelihood(self, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
         return restore_infinity(self.log_likelihood(vector))
 
+    def cluster_logs(self, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+        """Of each row."""
+        return restore_infinity((self.tally.log_probabilities(self.joint(vector)) * self.tally.weight).sum(1))
+
     def empty(self) -> Bool[Array, ""]:
         return self.tally.individuals() == 0
 

@@ -1,6 +1,7 @@
 """A survey and its validation studies, as one likelihood."""
 
 import copy
+import dataclasses
 from typing import NoReturn, Self
 
 import jax
@@ -102,6 +103,9 @@ class Validated(Model):
         counts = np.array([(study.correct, study.tested) for _, study in self._studies], float)
         names = tuple(name for name, _ in self._studies)
         return ValidatedProblem(self._survey._bind(data), counts[None], least[None], names)
+
+    def _bind_clusters(self, data: Data) -> ValidatedProblem:
+        return dataclasses.replace(self._bind(data), survey=self._survey._bind_clusters(data))
 
     def _sampler(self, data: Data) -> NoReturn:
         raise InputError(

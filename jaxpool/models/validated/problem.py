@@ -53,6 +53,11 @@ class ValidatedProblem(Problem):
         survey, own, studies = self._split(vector)
         return jnp.where(studies > -np.inf, survey.closed_log_likelihood(own) + studies, -np.inf)
 
+    def cluster_logs(self, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+        """The validation studies belong to no cluster, and are left out."""
+        survey, own, _ = self._split(vector)
+        return survey.cluster_logs(own)
+
     def box(self) -> Box:
         box, studies = self.survey.box(), len(self.names)
         near = 0.1 / (self.counts[:, 1] + 1)  # a tenth of an error in the whole study

@@ -164,6 +164,9 @@ class MultiplexPools(Data):
     def _check(self, assay: Assay) -> None:
         """`Coinfection` has two assays, and checks them by `_check_both`."""
 
+    def _cluster_constants(self) -> HostArray:
+        return np.zeros(len(self._size))
+
     def _empty(self) -> Bool[AnyArray, ""]:
         return namespace(self).asarray(self.count.sum() == 0)
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
-from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.arrays import AnyArray
 from jaxpool.core.batching.datasets import shares_programs, take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
-from jaxpool.core.trees import frozen, is_traced, namespace, resolve
+from jaxpool.core.trees import frozen, is_traced, namespace, resolve, sum_by
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Outcomes, encode_labels, rank_within_rows
 from jaxpool.protocols.pools import layout, listing
@@ -249,8 +249,10 @@ class Pools(Data):
             return design.capacity
         return design.planned("tests", lambda: design.largest(np.ones((1, 1)), design.columns()[1]))
 
-    def _cluster_constants(self) -> Float[HostArray, "cluster"]:
-        return np.bincount(self.cluster_index, log_choose(self.count, self.positive))
+    def _cluster_constants(self) -> Float[AnyArray, "... cluster"]:
+        _, count, cluster = self._design.flat()
+        ways = log_choose(count, self.positive.reshape(-1, self._width))
+        return sum_by(ways, cluster, self._clusters).reshape(*self.batch_shape, -1)
 
     @property
     def _results(self) -> Real[AnyArray, "*batch result"]:

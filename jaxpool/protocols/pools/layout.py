@@ -120,7 +120,7 @@ def _by_outcome(
         None if table.merged else table.log_ways[None],
         kinds.single,
     )
-    return defer(_Outcomes.tally, plan, rows, listed=True)
+    return defer(_Outcomes.tally, plan, rows, listed=True, small=True)
 
 
 def _members(cell: Int[HostArray, "row"], cells: int) -> Int[HostArray, "1 member cell"] | None:
@@ -144,7 +144,7 @@ def _by_cell(
     if members is not None:
         cells, members = None, None if np.array_equal(members, np.arange(cell.size)[None, None]) else members
     plan = _Cells(kinds.response(assay), cells, members, shape, kinds.single, kinds.number > shape[1])
-    return defer(_Cells.tally, plan, rows, listed=False)
+    return defer(_Cells.tally, plan, rows, listed=False, small=shape[0] == 1 and shape[1] <= 16)
 
 
 def _distinct(design: Design, assay: Assay, pad: bool) -> Kinds:

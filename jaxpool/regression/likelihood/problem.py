@@ -94,6 +94,19 @@ class RegressionProblem(Problem):
             vector = with_value(vector, vector.at[-1].min(1 - 1e-15))
         return restore_infinity(self.log_likelihood(vector))
 
+    def cluster_logs(self, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+        eta = self.cells.predictor(vector[: self._coefficients])
+        if self.clustering == "beta":
+            return restore_infinity(
+                self._beta(eta, with_value(vector[-1], jnp.minimum(vector[-1], 1 - 1e-15)))
+            )
+        logs = (
+            self._normal(eta, vector[-1]).logs
+            if self.clustering
+            else self._by_cluster(self.cells.log_clean(eta))
+        )
+        return restore_infinity(logs)
+
     def expected_information(self, vector: Float[Array, "parameter"]) -> Float[Array, "parameter parameter"]:
         """Of unclustered pools: the curvature if each row had its expected number of positives."""
         expected = self.results.expected(self.cells.log_clean(self.cells.predictor(vector)))

@@ -1,0 +1,1 @@
+"""Whether a model or a protocol is what it claims to be."""

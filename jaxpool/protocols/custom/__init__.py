@@ -1,0 +1,1 @@
+"""A researcher's own way of testing."""

@@ -1,0 +1,168 @@
+"""Data of a user's protocol."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+from jaxpool.assay import Assay
+from jaxpool.core import checks
+from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.batching.datasets import shares_programs
+from jaxpool.core.logs import LOG_ZERO
+from jaxpool.core.trees import defer, is_traced, namespace, round_up, sum_by
+from jaxpool.errors import InputError
+from jaxpool.protocols.base import Outcomes, Tally
+from jaxpool.protocols.blocks import ACCURACY_ADVICE, BlockData
+from jaxpool.protocols.custom import planning
+from jaxpool.protocols.custom.tally import MOST_INDIVIDUALS, CustomSampler, tally_of
+from jaxpool.protocols.custom.units import PROBES, Units, least_individuals
+from jaxpool.protocols.pools.design import TRACED_CAPACITY
+
+COMPLETE = 1e-9  # the probability that a list of outcomes may leave out
+
+
+class CustomData(BlockData):
+    """What a `CustomProtocol` makes. It has `result`, `cluster`, and each value of the design by its name."""
+
+    _layout: Units
+    _adjustable = True
+
+    @property
+    def result(self) -> Real[AnyArray, "..."]:
+        """With axes for the batch, the unit, and the entries of one result."""
+        return self._results.reshape(*self.batch_shape, self._layout.width, *self._layout.rule.shape)
+
+    def __getattr__(self, name: str) -> HostArray:
+        if (units := vars(self).get("_layout")) is not None:
+            values = dict(units.rule.fixed) | units.columns
+            if name in values:
+                return np.broadcast_to(values[name], units.width)
+        raise AttributeError(f"These data have no {name!r}.")
+
+    def __repr__(self) -> str:
+        return self._describe(f"{self._layout.width} units")
+
+    @property
+    def _width(self) -> int:
+        return self._layout.width * self._layout.rule.entries
+
+    @property
+    def _clusters(self) -> int:
+        return int(self._layout.owner.max()) + 1
+
+    @property
+    def _flat(self) -> Real[AnyArray, "dataset row entry"]:
+        return self._results.reshape(-1, self._layout.width, self._layout.rule.entries)
+
+    @functools.cached_property
+    def _capacity(self) -> int:
+        units = self._layout
+        if not units.rule.open_ended:
+            return max(1, int(np.bincount(units.owner, units.individuals).max()))
+        if is_traced(self):
+            return TRACED_CAPACITY
+        if self._codes is not None and not isinstance(self, _Blank):
+            seen = planning.Seen.of(units, np.asarray(self._flat), Assay())
+            each = units.try_out(seen.rows, seen.results, Assay())[0][seen.picks]
+        elif units.rule.functions.outcomes is not None:
+            kind, rows, results = planning.every_case(units, Assay())
+            most = np.maximum.reduceat(
+                units.try_out(rows, results, Assay())[0], np.flatnonzero(np.diff(kind, prepend=-1))
+            )
+            each = most[units.kinds(Assay()).code][None]
+        else:
+            return 1
+        totals = sum_by(each, units.owner[None], self._clusters)
+        return round_up(totals.max(where=totals <= MOST_INDIVIDUALS, initial=1), 256)
+
+    def _empty(self) -> Bool[AnyArray, ""]:
+        return np.array(False)
+
+    def _design_only(self) -> "CustomData":
+        if self._codes is None:
+            return self
+        return _Blank._from(self._layout, np.zeros(self._codes.shape, self._codes.dtype))
+
+    def _check(self, assay: Assay) -> None:
+        units = self._layout
+        units.accuracies(assay)
+        if self._codes is None or isinstance(self, _Blank) or is_traced(self, assay):
+            return
+        seen = planning.Seen.of(units, np.asarray(self._flat), assay)
+        individuals, logs = units.try_out(seen.rows, seen.results, assay)
+        # A sampler that overflowed has spoiled only its own dataset.
+        overflowed = ~(abs(seen.results) < checks.LARGEST_COUNT).all(1)
+        possible = (logs.max(1, where=~np.isnan(logs), initial=-np.inf) > LOG_ZERO / 2) | overflowed
+        if not possible.all():
+            dataset, row = np.argwhere(~possible[seen.picks])[0]
+            at = tuple(int(i) for i in (*np.unravel_index(dataset, self.batch_shape), row))
+            kind = "NaN" if np.isnan(logs[seen.picks[dataset, row]]).all() else "that of an impossible result"
+            raise InputError(
+                f"The result{checks.place(at)} is {self.result[at].tolist()}, and at every prevalence its "
+                f"log_probability is {kind}. {ACCURACY_ADVICE * bool(units.rule.functions.accuracy)}".strip()
+            )
+        least = least_individuals(logs)
+        for case in np.flatnonzero(~(2 * individuals >= least) & ~overflowed)[:1]:
+            raise InputError(
+                f"The protocol gives row {seen.rows[case]} {individuals[case]:g} individuals, but its result "
+                f"is as telling as {least[case]:.0f}. individuals must count those in all of a unit's pools."
+            )
+
+    def _tally(self, assay: Assay, *, by_cluster: bool) -> Tally:
+        plan = planning.plan(
+            self._layout, self._flat, assay, by_cluster=by_cluster, ordered=False, pad=shares_programs(self)
+        )
+        return defer(tally_of, plan, listed=plan.shared)
+
+    def _cluster_tally(self, assay: Assay) -> Tally:
+        return tally_of(
+            planning.plan(
+                self._layout, self._flat, assay, by_cluster=True, ordered=True, pad=shares_programs(self)
+            )
+        )
+
+    def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
+        return planning.outcomes(self._layout, assay, by_cluster=by_cluster)
+
+    def _totals(self, assay: Assay) -> Float[HostArray, "kind probe"]:
+        """The probability of each kind of row's listed outcomes."""
+        kind, rows, results = planning.every_case(self._layout, assay)
+        logs = self._layout.try_out(rows, results, assay)[1]
+        return np.add.reduceat(np.exp(logs), np.flatnonzero(np.diff(kind, prepend=-1)))
+
+    def _require_every_outcome(self, assay: Assay) -> None:
+        """For methods that sum over the outcomes at prevalences of their own choosing."""
+        totals = self._totals(Assay() if is_traced(assay) else assay)[:, 2:-1]
+        for kind, probe in np.argwhere(~(abs(totals - 1) < 10 * COMPLETE))[:1]:
+            raise InputError(
+                f"This method needs every outcome, and at a prevalence of {PROBES[2 + probe]:g} the "
+                f"protocol's have probabilities that sum to {totals[kind, probe]:.9g}. Use the profile "
+                "likelihood."
+            )
+
+    def _choices(self, assay: Assay) -> list[Real[HostArray, "outcome entry"]] | None:
+        """The results that each row can give."""
+        units = self._layout
+        if units.rule.functions.outcomes is None:
+            return None
+        kind, rows, results = planning.every_case(units, assay)
+        possible = ~(units.try_out(rows, results, assay)[1] < LOG_ZERO / 2).all(1)
+        return [results[possible & (kind == each)] for each in units.kinds(assay).code]
+
+    def _sampler(self, assay: Assay) -> CustomSampler:
+        units = self._layout
+        values = {**units.columns, **units.accuracies(assay)[0]}
+        return CustomSampler(units.rule, {name: x[None] for name, x in values.items()}, units.owner[None])
+
+    def _possible(self, results: Real[AnyArray, "*batch result"]) -> Bool[AnyArray, "..."]:
+        if self._codes is not None and not is_traced(self) and (np.asarray(self._codes) % 1).any():
+            raise self._refuse("A NumPyro distribution of results that are not whole numbers")
+        return namespace(results).ones(results.shape[:-1], bool)
+
+    def _with_results(self, results: Real[AnyArray, "*batch result"]) -> "CustomData":
+        return CustomData._from(self._layout, results.astype(self._layout.rule.dtype))
+
+
+class _Blank(CustomData):
+    """A design whose results only hold the shape of a batch."""
