@@ -16,6 +16,7 @@ ALL = [
     "bayes",
     "regression",
     "tables",
+    "app",
 ]
 
 failed = []

@@ -1,5 +1,6 @@
 """The commands, in the order that the help lists them. Each imports the library only when it runs."""
 
+from jaxpool.cli.app import app
 from jaxpool.cli.coinfection import coinfection
 from jaxpool.cli.compare import compare
 from jaxpool.cli.decode import decode
@@ -11,6 +12,7 @@ from jaxpool.cli.threshold import threshold
 from jaxpool.cli.trend import trend
 
 COMMANDS = {
+    "app": app,
     "estimate": estimate,
     "trend": trend,
     "test": threshold,

@@ -1,6 +1,5 @@
 """Parse the arguments, run a command, and turn errors and notices into messages."""
 
-import importlib.metadata
 import os
 import sys
 import warnings
@@ -12,6 +11,7 @@ import cyclopts
 from jaxpool.cli.cache import use_compilation_cache
 from jaxpool.cli.commands import COMMANDS
 from jaxpool.errors import InputError, Notice
+from jaxpool.host.version import version
 
 _EPILOGUE = (
     "Compiled code is kept in your cache directory, so later runs are quicker. --no-cache turns that off."
@@ -90,7 +90,7 @@ def _app() -> cyclopts.App:
         help="Prevalence from pooled tests.",
         help_epilogue=_EPILOGUE,
         help_format="plaintext",
-        version=_version,
+        version=version,
         default_parameter=cyclopts.Parameter(negative=()),
         result_action="return_value",
     )
@@ -98,13 +98,6 @@ def _app() -> cyclopts.App:
         app.command(cast(Callable[..., None], command), name=name)
         app[name].sort_key = position
     return app
-
-
-def _version() -> str:
-    try:
-        return f"jaxpool {importlib.metadata.version('jaxpool')}"
-    except importlib.metadata.PackageNotFoundError:
-        return "jaxpool (not installed, so of no known version)"
 
 
 def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:

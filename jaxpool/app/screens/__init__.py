@@ -1,0 +1,1 @@
+"""A visit, drawn as HTML."""
