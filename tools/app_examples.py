@@ -32,7 +32,7 @@ def blackflies(generator):
         "North": (140, 0),
         "East": (120, 0.0001),
         "South": (60, 0.0004),
-        "West": (75, 0.002),
+        "West": (75, 0.004),
         "Central": (90, 0.0003),
     }
     for river, (pools, prevalence) in rivers.items():

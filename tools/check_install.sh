@@ -23,6 +23,8 @@ import importlib.resources
 import jaxpool as jp
 
 assert importlib.resources.files("jaxpool").joinpath("py.typed").is_file()
+for name in "static/page.js", "static/page.css", "static/report.css", "examples/simulated_mosquitoes.csv":
+    assert importlib.resources.files("jaxpool.app").joinpath(name).is_file(), name
 assert jp.datasets.maize().positive.sum() == 11
 for package in jp, jp.bayes, jp.design, jp.plots, jp.studies, jp.tables:
     for name in package.__all__:

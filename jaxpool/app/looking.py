@@ -64,8 +64,8 @@ def glimpse(files: Files, sheet: str, encoding: str, join: str) -> Glimpse:
             sheets += error.question.answers
     sheets = list(dict.fromkeys([*sheets, *(x for y in heard if y.question for x in y.question.answers)]))
     sheet = sheet if sheet in sheets else ""
-    # Several workbooks need not name their sheets alike, so the reader is left to choose in each.
-    if not sheet and sheets and (len(names) == 1 or head is None):
+    # Several workbooks need not name their sheets alike, so the reader chooses in each where it can.
+    if not sheet and sheets and (len(names) == 1 or head is None or "result" not in guess(head)):
         sheet = sheets[0]
         for each in sheets[:_TRIED_SHEETS]:
             with contextlib.suppress(InputError):
@@ -80,7 +80,10 @@ def glimpse(files: Files, sheet: str, encoding: str, join: str) -> Glimpse:
     if not sheets and not len(heads[0]):
         raise InputError("It has no rows below the names of its columns.")
     if len(files) == 1 and not sheets and len(found.columns) < 2 and "result" not in likely:
-        raise InputError("It does not look like a table: it has one column, which holds no results.")
+        raise InputError(
+            "It does not look like a table of results. If it is a zip of tables that have different columns, "
+            "unpack it, and choose those that you need."
+        )
     return found._replace(likely=likely | {"on": found.keys[:1]})
 
 

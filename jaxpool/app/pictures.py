@@ -22,6 +22,7 @@ from jaxpool.errors import InputError
 from jaxpool.files.cells.labels import label_of
 from jaxpool.plots.canvas import GUIDE, finish, literal
 from jaxpool.plots.groups import estimates_picture
+from jaxpool.plots.trends import trend_picture
 
 _DRAWING = threading.Lock()  # matplotlib's fonts and typesetter are shared by all threads
 _MOST_PAIRS = 60
@@ -43,7 +44,7 @@ def of_table(table: pd.DataFrame, view: str) -> bytes:
     if view == "index":
         return _png(lambda ax: _index(ax, table), 1.8 + 0.24 * min(max(len(table), 4), 24))
     with _DRAWING:
-        return estimates_picture(table, "png")
+        return (trend_picture if view == "trend" else estimates_picture)(table, "png")
 
 
 def _index(ax: Axes, table: pd.DataFrame) -> None:

@@ -120,10 +120,14 @@ class Visit:
             self.choices = rows.changed(self.choices, changes)
             self._checked &= self.step == "results"
 
-    def receive(self, files: Files, example: str = "", *, refused: str = "") -> None:
-        """If one file of several was refused, none is used."""
-        self.planning, self.step, self.message = False, "data", refused
-        self.arriving = None if refused else Dataset(files, self._runner, example)
+    def receive(self, files: Files, example: str = "") -> None:
+        self.stop("")
+        self.arriving = Dataset(files, self._runner, example)
+
+    def stop(self, message: str) -> None:
+        """Back to the first screen, with all that was chosen."""
+        self.planning, self.step, self.message, self.arriving = False, "data", message, None
+        self.asked.clear()
 
     def settle(self) -> None:
         """Takes up an upload once it has been looked at, with the latest choices that fit its columns."""
@@ -131,7 +135,7 @@ class Visit:
             return
         self.arriving = None
         if looked.error and looked.question is None:
-            self.message = f"Could not use {', '.join(new.files)}. {looked.error}"
+            self.stop(f"Could not use {', '.join(new.files)}. {looked.error}")
             return
         if (old := self.analysing()) is not None:
             named = (old.form.texts(*x) for x in rows.column_fields(old.form).items())

@@ -4,6 +4,7 @@ import json
 import re
 from html import unescape
 
+import pandas as pd
 import pytest
 
 from jaxpool.app.choices.form import SAME
@@ -133,6 +134,27 @@ def test_a_doubt_comes_with_a_button_that_settles_it(name, choices, flags):
     assert "Read it that way" not in visitor.text()
 
 
+def test_the_sheet_with_results_is_found_and_the_others_are_named(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx", engine="xlsxwriter") as book:
+        pd.DataFrame({"About": ["Notes"]}).to_excel(book, sheet_name="Notes", index=False)
+        for year, size in ("2023", 5), ("2024", 7):
+            pd.DataFrame({"size": size, "result": [0, 1]}).to_excel(book, sheet_name=year, index=False)
+    visitor = Visitor(path).act(go="check")
+    assert "Only the sheet '2023' was read, and not 'Notes', '2024'." in visitor.text()
+    assert counts(visitor.set(sheet="2024")) == [[2, 1, 14]]
+
+
+def test_a_mixture_of_encodings_is_a_question(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes("site,size,result\nSão Tomé,5,1\n".encode() + b"Bogot\xe1,5,0")
+    visitor = Visitor(path)
+    assert "Which alphabet is the file in?" in visitor.text()
+    assert "Bogotá" in visitor.set(encoding="cp1252").text()
+
+
+def test_retests_count_each_individual_once():
+    assert counts(Visitor(tests="ids,result\n1;2;3,1\n1,0\n2,1\n4;5,0")) == [[4, 2, 5]]
+
+
 def test_a_second_table_can_be_joined():
     visitor = Visitor(results="vial,result\nV1,1\nV2,0", sizes="vial,size\nV2,30\nV1,7").set(join="sizes.csv")
     assert visitor.now.reading.command().endswith("--result result --join sizes.csv --on vial")
@@ -159,6 +181,13 @@ def test_what_the_page_never_offered_is_not_believed():
     visitor.set(join=str(CASES / "totals.csv"), by="no column", view="regress", encoding="zip", output="x")
     visitor.act(example="../visit.py", go=["results"], set={"by": 3})
     assert visitor.now.request == before
+
+
+def test_a_screen_that_fails_costs_nothing(monkeypatch, caplog):
+    visitor = Visitor(CASES / "totals.csv")
+    monkeypatch.setattr("jaxpool.app.screens.drawing.describe", None)
+    assert "Your choices are kept. Carry on with totals.csv" in visitor.text()
+    assert "TypeError" in caplog.text
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

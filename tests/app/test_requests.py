@@ -122,7 +122,7 @@ def test_a_status_and_a_notice_stand_under_the_row_that_they_concern():
     assert ">b<" in second
     assert "No pool was positive" in zero
     assert "1,235<" in third
-    assert "Do not report: too few clusters. See note 1." in note
+    assert "Do not report: these data cannot determine it. See note 1." in note
 
 
 def test_a_job_that_is_overtaken_does_not_hold_up_or_replace_the_next():
@@ -146,3 +146,23 @@ def test_each_thread_hears_only_its_own_notices():
         thread.join()
         notify("ours")
     assert heard == [Remark("ours")]
+
+
+@pytest.mark.slow
+def test_the_trend_is_that_of_its_command_and_starts_with_the_latest_period(tmp_path):
+    rows = [f"2024-{month:02}-15,10,20,{x}" for month, x in ((5, 0), (6, 3), (8, 12))]
+    (path := tmp_path / "season.csv").write_text("\n".join(["day,size,pools,positive", *rows]))
+    visitor = Visitor(path).set(view="trend", step="month", ahead="1", threshold="1%").to_results()
+    request, table, text = visitor.now.request, visitor.now.table().value, visitor.text()
+    assert by_command(request.command(windows=False), tmp_path) == render(table, "csv").decode()
+    said = [
+        "Chance it is rising",
+        "2024-09",
+        "A forecast",
+        "2024-08",
+        "2024-07",
+        "rests on the curve",
+        "2024-05",
+    ]
+    assert sorted(said, key=text.index) == said
+    assert visitor.downloads.files["jaxpool-trend.png"]().startswith(b"\x89PNG")

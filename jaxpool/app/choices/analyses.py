@@ -18,6 +18,7 @@ class Analysis(NamedTuple):
 
 ANALYSES = {
     "prevalence": Analysis("Prevalence", "estimate", "estimate", "Estimating the prevalence"),
+    "trend": Analysis("Trend", "trend", "trend", "Fitting the trend, which can take a minute or two"),
     "compare": Analysis("Comparisons", "tables.pairwise", "compare", "Comparing the groups"),
     "index": Analysis("Vector index", "estimate", "estimate", "Working out the vector index"),
 }
@@ -60,6 +61,8 @@ FIELDS = {
     ),
     "level": Field("Confidence", "share", default="95%"),
     "side": Field("Limits", "choice", options={"upper": "Upper only", "lower": "Lower only"}, blank="Both"),
+    "step": Field("Period", "choice", options=_PERIODS, default="week", keyword="period"),
+    "ahead": Field("Periods to look ahead", "whole", "A forecast soon grows vague.", default="0"),
     "between": Field("Compare", "choice", "Every two of its labels are compared.", needed=True),
     "contrast": Field("By their", "choice", options={"ratio": "Ratio"}, blank="Difference"),
     "trap": Field("Trap night", "columns", "The columns that name one: the trap and the date.", needed=True),
@@ -70,7 +73,7 @@ FIELDS = {
         "Allow for varying catches", "choice", "Wider limits, for the whole area.", _YES, blank="No"
     ),
 }
-_DEFAULTS: dict[str, Value] = {"sensitivity": 1, "specificity": 1, "level": 0.95, "per": 1}
+_DEFAULTS: dict[str, Value] = {"sensitivity": 1, "specificity": 1, "level": 0.95, "per": 1, "ahead": 0}
 
 
 class Layout(NamedTuple):
@@ -101,6 +104,9 @@ def layout(form: Form, view: str) -> Layout:
         _some("sensitivity", "specificity"),
         _some("method", "level", "side"),
     )
+    if view == "trend":
+        groups = _some("by", "step", "date", "ahead")
+        return usual._replace(groups=groups, clusters=_some("cluster"), method=_some("level", "side"))
     if view == "index":
         own = _some("trap", "species", "trap_nights", "catch", "varying_catch")
         return usual._replace(own=own, scale=_some("per"))

@@ -1,5 +1,6 @@
 """The likely answers about a file. They only fill in the form, for the user to confirm."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxpool.app.choices.form import Choices
 from jaxpool.files.cells.dates import ORDERS, is_day
 from jaxpool.files.cells.labels import examples, keys_of
 from jaxpool.files.cells.numbers import is_missing
-from jaxpool.files.table import Column, Table
+from jaxpool.files.table import Column, Table, text_of
 from jaxpool.tables.hints.names import says
 from jaxpool.tables.hints.suggestions import is_id, is_per_pool, likely_size, numbers_of, pools_column
 from jaxpool.tables.rows.reading import checked
@@ -32,6 +33,7 @@ def guess(head: Table) -> Choices:
         "date": date,
         "pool": _first(x for x in others if says(x.name, "pool id") and _labels(x) < len(x.codes)),
         "target": _first(x for x in others if says(x.name, "target") and 1 < _labels(x) <= _MOST_TARGETS),
+        "members": _first(x for x in others if _lists_ids(x)),
         "species": _first(x for x in others if says(x.name, "species")),
     }
     likely = {name: [x.name] for name, x in found.items() if x is not None}
@@ -48,6 +50,8 @@ def _shape(found: dict[str, Column | None]) -> str:
         return "pools" if size is None or is_per_pool(size, pools) else "totals"
     if result and not np.isnan(typed_fractions(result)[0]).all():
         return "pools"
+    if found["members"] and size is None:
+        return "list"
     if found["target"]:
         return "test"
     if pool and result and _labels(pool) <= 0.75 * len(pool.codes) and not is_missing(pool).any():
@@ -77,6 +81,10 @@ def _dated(column: Column) -> bool:
     if not np.isnan(numbers_of(column)).all() and not says(column.name, "date"):
         return False
     return 2 * sum(any(is_day(cell, order) for order in ORDERS) for cell in cells) > len(cells)
+
+
+def _lists_ids(column: Column) -> bool:
+    return any(re.fullmatch(r"\w*\d( ?[;|] ?\w*\d)+", text_of(cell)) for cell in column.cells[:50])
 
 
 def _labels(column: Column) -> int:

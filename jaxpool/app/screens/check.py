@@ -13,7 +13,7 @@ from jaxpool.app.screens.frame import button, heading
 from jaxpool.app.screens.grids import MOST_ROWS, Cell, grid, number
 from jaxpool.app.visit import Analysing
 from jaxpool.files.cells.labels import label_of
-from jaxpool.files.messages import plural
+from jaxpool.files.messages import listed, plural, quoted
 from jaxpool.files.remarks import Remark
 
 _COUNTS = {"pools": "Pools", "positive_pools": "Positive pools", "individuals": "Individuals"}
@@ -31,7 +31,7 @@ def check(now: Analysing) -> Tag:
     elif read is None:
         found = messages.working("Reading the file")
     elif read.value is not None:
-        found = [*_doubts(now, read.remarks), _summary(now, read.value, read.remarks)]
+        found = [_sheets(now), *_doubts(now, read.remarks), _summary(now, read.value, read.remarks)]
     ready = read is not None and read.value is not None
     return tags.div(
         heading("Check what was read", "Nothing is estimated yet. Do these numbers match your records?"),
@@ -45,6 +45,13 @@ def check(now: Analysing) -> Tag:
         id="check",
         class_="screen",
     )
+
+
+def _sheets(now: Analysing) -> Tag | None:
+    if not now.seen.sheet:
+        return None
+    others = listed([quoted(x) for x in now.seen.sheets if x != now.seen.sheet])
+    return messages.notice(f"Only the sheet {quoted(now.seen.sheet)} was read, and not {others}.")
 
 
 def _doubts(now: Analysing, remarks: Sequence[Remark]) -> list[Tag]:

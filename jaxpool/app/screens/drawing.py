@@ -1,5 +1,7 @@
 """The screen that a visit is at."""
 
+import logging
+
 from htmltools import Tag, TagChild
 
 from jaxpool.app.choices.form import Form
@@ -14,6 +16,15 @@ from jaxpool.app.visit import Visit
 
 def draw(visit: Visit, downloads: Downloads) -> Tag:
     """It starts whatever work the screen needs, and waits for none."""
+    try:
+        return _screen(visit, downloads)
+    except Exception as error:  # a fault of ours must not cost the user their uploads and choices
+        logging.getLogger("jaxpool").exception("A screen could not be drawn.")
+        visit.stop(f"jaxpool failed to show that ({type(error).__name__}). Your choices are kept.")
+        return _screen(visit, downloads)
+
+
+def _screen(visit: Visit, downloads: Downloads) -> Tag:
     visit.settle()
     if visit.planning:
         return frame.framed(True, plan(visit, downloads))

@@ -6,7 +6,7 @@ from htmltools import Tag, tags
 from jaxpool.app.choices import rows
 from jaxpool.app.choices.calls import Request
 from jaxpool.app.choices.form import SAME
-from jaxpool.app.screens.grids import number, scale_words, split
+from jaxpool.app.screens.grids import scale_words, split
 from jaxpool.app.visit import Analysing
 
 _ESTIMATES = {
@@ -20,6 +20,8 @@ _ESTIMATES = {
     "too low when many pools are positive.",
 }
 _VIEWS = {
+    "trend": "The logit of the prevalence was taken to follow a smooth curve, a Gaussian process whose "
+    "smoothness was learned from the data. The estimates are posterior medians, with credible limits.",
     "compare": "Each two groups were compared as independent samples, by likelihood, with profile limits. "
     "The adjusted p-values are Holm's, over all rows. The limits are not adjusted.",
     "index": "The vector index is the prevalence times the catch of a trap night, added up over any species.",
@@ -44,9 +46,11 @@ def meaning(view: str, table: pd.DataFrame, request: Request) -> str:
     if view == "index":
         return "The vector index is the number of infected vectors that one trap catches in one night."
     text = f"Infected individuals in every {per:,}." if per != 1 else "The share of individuals infected."
+    if view == "trend":
+        text += " Each period borrows from those around it, and rising means above the period before."
     if "threshold" not in values:
         return f"{text} The limits show the range that the data support."
-    threshold = number(values["threshold"].iloc[0]) + scale_words(per).replace(" (%)", "%")
+    threshold = f"{values['threshold'].iloc[0]:.6g}" + scale_words(per).replace(" (%)", "%")
     return f"{text} A group is below or above the threshold, {threshold}, only if its whole range is."
 
 
@@ -59,7 +63,7 @@ def method(view: str, table: pd.DataFrame, request: Request) -> Tag:
     sentences = [
         estimate * (view in ("prevalence", "index")),
         _VIEWS.get(view, ""),
-        "Pools from one cluster share a prevalence, which varies between clusters."
+        "Differences between clusters were allowed for."
         if "cluster" in flags
         else "Individuals were taken to be infected independently, with no differences between sites.",
         "The test's errors were allowed for." if imperfect else "The test was taken never to err.",

@@ -16,6 +16,7 @@ from jaxpool.files.table import Table, text_of
 
 MOST_ROWS = 300
 _FIRST_ROWS, _MOST_COLUMNS = 5, 60
+_IN_SIGHT = 8  # rows, without scrolling the table
 _HEADINGS = {
     "pools": "Pools",
     "positive_pools": "Positive pools",
@@ -24,16 +25,17 @@ _HEADINGS = {
     "vector_index": "Vector index",
     "p_value": "p-value",
     "adjusted_p_value": "Adjusted p-value",
+    "probability_rising": "Chance it is rising",
+    "probability_above": "Chance it is above the threshold",
     "verdict": "Against the threshold",
 }
 _LIMITS = {"lower": "upper", "vector_index_lower": "vector_index_upper"}
 _CAPTIONED = ("method", "status", "per", "threshold", *_LIMITS.values())
 _VERDICTS = {"below": "Below", "above": "Above", "inconclusive": "Cannot tell"}
 _UNSOUND = {
-    "not identified": "Do not report: too few clusters",
+    "not identified": "Do not report: these data cannot determine it",
     "not converged": "Do not report: the calculation failed",
     "undefined": "This method has no answer here",
-    "no pools": "Nothing was tested",
 }
 
 
@@ -89,14 +91,17 @@ def scale_words(per: float) -> str:
 def split(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The labels, and the results. A label may have the name of a result that this table lacks."""
     names = list(table)
-    at = names.index("second") + 1 if "adjusted_p_value" in names else names.index("pools")
+    at = names.index("second") + 1 if "positive_pools" not in names else names.index("pools")
     return table.iloc[:, :at], table.iloc[:, at:]
 
 
-def results(table: pd.DataFrame, remarks: Sequence[Remark], level: float, hidden: Sequence[str] = ()) -> Tag:
+def results(
+    table: pd.DataFrame, remarks: Sequence[Remark], level: float, hidden: tuple[str, ...] = ()
+) -> Tag:
+    """Columns whose names start as those of `hidden` do are left to the downloads."""
     labels, values = split(table.head(MOST_ROWS))
     per = scale_words(values["per"].iloc[0] if "per" in values else 1)
-    names = [x for x in values if x not in (*_CAPTIONED, *hidden)]
+    names = [x for x in values if x not in _CAPTIONED and not x.startswith(hidden)]
     words = _HEADINGS | dict.fromkeys(_LIMITS, f"{100 * level:g}% limits")
     words |= {"prevalence": f"Prevalence{per}", "difference": f"Difference{per}"}
     headings = [Cell(str(x)) for x in labels] + [
@@ -109,10 +114,10 @@ def results(table: pd.DataFrame, remarks: Sequence[Remark], level: float, hidden
         said = ". ".join(filter(None, [_status(row), notes and f"See note {notes}"]))
         note = [Cell(said + ".", "warn" * bool(row.get("status") in _UNSOUND or notes))] * bool(said)
         rows.append([*(Cell(label_of([x]), "label") for x in label), *(_cell(row, x) for x in names), *note])
-    cut = f"The first {MOST_ROWS} of {len(table):,} rows. The downloads have them all."
+    cut = f" These are the first {MOST_ROWS}: the Excel and CSV tables have all." * (len(table) > MOST_ROWS)
     return tags.div(
         grid(headings, rows, "Results"),
-        tags.p(cut, class_="hint") if len(table) > MOST_ROWS else None,
+        tags.p(f"The table has {len(table):,} rows.{cut}", class_="hint") if len(table) > _IN_SIGHT else None,
         tags.ol(*(tags.li(*plain(x.text)) for x in remarks), class_="notice notes") if remarks else None,
     )
 
@@ -127,6 +132,10 @@ def _cell(row: Mapping[str, object], name: str) -> Cell:
         upper = row[_LIMITS[name]]
         assert isinstance(upper, float)
         return Cell("–" if math.isnan(value) else f"{number(value)} to {number(upper)}", "n" + faint)
+    if name.startswith("probability") and not math.isnan(value):
+        return Cell(
+            "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}", "n" + faint
+        )
     if name.endswith("p_value") and value < 0.001:
         return Cell("< 0.001", "n" + faint)
     main = name in ("prevalence", "difference", "ratio", "vector_index")
@@ -134,6 +143,11 @@ def _cell(row: Mapping[str, object], name: str) -> Cell:
 
 
 def _status(row: Mapping[str, object]) -> str:
+    if row.get("status") == "forecast":
+        return "A forecast"
+    if row.get("status") == "no pools":
+        borrowed = isinstance(estimate := row.get("prevalence"), float) and not math.isnan(estimate)
+        return "Nothing was tested" + ", so this rests on the curve alone" * borrowed
     if row.get("status") != "boundary":
         return _UNSOUND.get(str(row.get("status")), "")
     if "pools" not in row:
@@ -148,7 +162,7 @@ def _status(row: Mapping[str, object]) -> str:
 
 
 def _concerned(labels: pd.DataFrame, remark: Remark) -> list[bool]:
-    """The rows whose labels are among a notice's groups. Results have those first, in the same order."""
+    """The rows whose labels are among a notice's groups."""
     if remark.groups is None:
         return [False] * len(labels)
     groups = remark.groups.loc[:, ~remark.groups.columns.duplicated()]

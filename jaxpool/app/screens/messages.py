@@ -40,6 +40,7 @@ _REWORDED = {
     "compare the criterion 'mse'": "fill in the number of pools to allow for that",
     "Give costs, for the criterion 'cost', or count, for 'mse',": "Fill in the costs or the number of pools,",
     "leave out --bayes, --members, --estimator and --interval": "give --estimator 'Maximum likelihood'",
+    "Raise --draws, --warmup or --target-acceptance, or choose": "Choose",
     "use estimate with --bayes": "give --estimator 'Bayesian'",
 }
 _ASKS = {
@@ -118,7 +119,9 @@ def _answers(form: Form, fields: Fields, question: Question | None) -> Tag | Non
         top = [tags.div(tags.h2("Your answers"), forget, class_="titled")]
     else:
         also = _ALSO.get(question.option, "")
-        if question.option == "words" and any(re.search(r"(?i)\d|undet|no c", x) for x in question.answers):
+        if question.option == "words" and any(
+            re.match(r"(?i)[<>\d]|undet|no c", x) for x in question.answers
+        ):
             also = "If the column holds Ct values, or numbers of positive pools, go back and say so."
         top = [tags.h2(_ASKS[question.option]), tags.p(f"{question.evidence} {also}")]
     return tags.section(*top, *inputs, id="questions", class_="card asking" if question else "card")

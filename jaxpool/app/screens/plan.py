@@ -30,7 +30,13 @@ def plan(visit: Visit, downloads: sharing.Downloads) -> Tag:
     if request is None:
         answer.append(messages.unfinished(form.faulty(fields | accuracy)))
     elif request != visit.asked.get(topic):
-        answer.append(tags.p("Put in your own numbers, then press Work it out.", class_="empty"))
+        answer.append(
+            tags.div(
+                tags.p("Put in your own numbers, or try these."),
+                button("Work it out", {"calculate": True}),
+                class_="empty",
+            )
+        )
     else:
         answer.append(_answer(visit, request, downloads))
     return tags.div(

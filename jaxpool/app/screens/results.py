@@ -17,10 +17,21 @@ from jaxpool.app.work import Outcome
 from jaxpool.files.remarks import Remark
 from jaxpool.files.writing import as_file
 
-_KEY = (
+_POINTS = (
     "A point is an estimate, and its line joins the limits. An arrow is a limit beyond the edge, and a "
     "hollow point is not to be reported."
 )
+_KEYS = {
+    "prevalence": _POINTS,
+    "index": _POINTS,
+    "trend": "The line is the trend, and the band its limits. A point is one period's own estimate.",
+    "compare": "A line that crosses the dashed one is compatible with no difference.",
+}
+_HIDDEN = {
+    "index": ("individuals", "lower"),
+    "trend": ("individuals", "raw_prevalence", "r_hat", "divergences", "correlation"),
+}
+_ROWS_ON_A_PAGE = 12  # of the report, with their notes, beside the picture and the method
 
 
 def results(now: Analysing, downloads: sharing.Downloads) -> Tag:
@@ -76,12 +87,17 @@ def _outcome(now: Analysing, found: Outcome[pd.DataFrame] | None, downloads: sha
         else None,
     ]
     omitted = [x for x in found.remarks if x.left_out]
+    parts = [
+        _table(view, table, request, remarks),
+        tags.div(
+            shown(drawn, "The table's estimates, with their limits"),
+            tags.p(_KEYS[view], class_="hint") if png else None,
+        ),
+    ]
     return tags.div(
         tags.p(explaining.meaning(view, table, request), class_="meaning"),
-        _table(view, table, request, remarks),
+        parts[:: -1 if view == "trend" else 1],
         tags.details(tags.summary("Some rows were left out"), check.left_out(omitted)) if omitted else None,
-        shown(drawn, "The estimates in the table above, with their limits"),
-        tags.p(_KEY, class_="hint") if png and view in ("prevalence", "index") else None,
         tags.div(tags.h2("Download"), *links, class_="downloads"),
         tags.details(tags.summary("How this was worked out"), explaining.method(view, table, request)),
         sharing.code(request),
@@ -99,8 +115,9 @@ def shown(drawn: Outcome[bytes] | None, description: str) -> Tag:
 
 
 def _table(view: str, table: pd.DataFrame, request: Request, remarks: Sequence[Remark]) -> Tag:
-    hidden = ("individuals", "lower") if view == "index" else ()
-    return grids.results(table, remarks, explaining.level_of(request), hidden)
+    if view == "trend":  # the latest period is the one that is asked about
+        table = table.sort_values(table.columns[0], ascending=False, kind="stable")
+    return grids.results(table, remarks, explaining.level_of(request), _HIDDEN.get(view, ()))
 
 
 def _report(
@@ -112,15 +129,19 @@ def _report(
 ) -> bytes:
     assert found.value is not None
     omitted = [x for x in found.remarks if x.left_out]
+    table = _table(now.view, found.value, request, remarks)
+    fits = len(found.value) + 2 * len(remarks) <= _ROWS_ON_A_PAGE
     return sharing.report(
         f"{analyses.ANALYSES[now.view].title}: {', '.join(now.data.files)}",
         request,
         tags.p(explaining.meaning(now.view, found.value, request)),
-        _table(now.view, found.value, request, remarks),
+        table if fits else tags.p("The table and its notes are overleaf."),
         sharing.picture(png, "The estimates, with their limits") if png else None,
+        tags.p(_KEYS[now.view], class_="hint") if png else None,
         tags.h2("Data"),
         tags.p(explaining.data(now)),
         [tags.p("Left out:"), check.left_out(omitted, folding=False)] if omitted else None,
         tags.h2("Method"),
         explaining.method(now.view, found.value, request),
+        overleaf=None if fits else table,
     )

@@ -52,7 +52,7 @@ def code(request: Request) -> Tag:
     )
 
 
-def report(title: str, request: Request, *parts: TagChild) -> bytes:
+def report(title: str, request: Request, *parts: TagChild, overleaf: Tag | None = None) -> bytes:
     """One page of HTML that needs no other file, and prints on a sheet."""
     style = importlib.resources.files("jaxpool.app").joinpath("static", "report.css").read_text("utf-8")
     page = tags.html(
@@ -68,6 +68,7 @@ def report(title: str, request: Request, *parts: TagChild) -> bytes:
             *parts,
             tags.h2("To repeat it"),
             tags.p(tags.code(request.command())),
+            tags.div(overleaf, class_="overleaf") if overleaf is not None else None,
         ),
         lang="en",
     )

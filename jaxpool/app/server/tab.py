@@ -55,7 +55,6 @@ def _hear_warnings() -> None:
         else:
             usual(message, category, filename, lineno)
 
-    warnings.simplefilter("always", Notice)
     vars(warnings)["showwarning"] = show
 
 
@@ -81,6 +80,8 @@ class Tab:
             with contextlib.suppress(RuntimeError):  # the server has stopped
                 self._loop.call_soon_threadsafe(self._changed.set)
 
+        # Each time, since threads that save and restore the filters in turns can leave the wrong ones.
+        warnings.simplefilter("always", Notice)
         in_background(job).add_done_callback(ended)
 
     async def _serve(self) -> None:
@@ -101,9 +102,11 @@ class Tab:
             self._changed.clear()
             actions, self._actions = self._actions, []
             for action in actions:
+                if action.get("uploaded"):
+                    visit.receive(self.uploads)
+                elif "uploaded" in action:  # if one file of several was not taken, none is used
+                    visit.stop(self.refused or _LOST)
                 if "uploaded" in action:
-                    lost = "" if action["uploaded"] else _LOST
-                    visit.receive(self.uploads, refused=self.refused or lost)
                     self.uploads, self.refused = {}, ""
                 visit.act(action)
             downloads, taken = Downloads(f"tab/{self.session.id}/files"), taken + len(actions)
