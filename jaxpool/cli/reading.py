@@ -81,7 +81,8 @@ def _flag(name: str, option: Option) -> inspect.Parameter:
         json_list=False,
         allow_leading_hyphen=option.kind == "words",
     )
-    annotation = Annotated[Literal[option.choices] if option.choices else kind, settings]  # type: ignore[valid-type]
+    # Once pydantic is imported, by anyone, cyclopts holds the default to the annotation too.
+    annotation = Annotated[(Literal[option.choices] if option.choices else kind) | None, settings]  # type: ignore[valid-type, operator]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 

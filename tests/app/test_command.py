@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from tests.app.support import CASES
 from tests.cli.support import run
 
 
@@ -31,3 +32,9 @@ def test_the_first_page_needs_no_heavy_library():
     code = "import sys, jaxpool.cli, jaxpool.app.server.site as x; x.site(1); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"jax", "pandas", "numpy", "matplotlib"} & set(loaded.split())
+
+
+def test_the_other_commands_work_once_shiny_has_brought_in_pydantic():
+    import pydantic  # noqa: F401
+
+    assert "Give --size" in run("estimate", CASES / "totals.csv", "--result", "positive_pools").err

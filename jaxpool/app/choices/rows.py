@@ -139,7 +139,9 @@ def filter_fields(form: Form) -> Fields:
     # The command line could not tell such a name from the sign that follows it.
     where = WHERE.offering(x for x in form.columns if "=" not in x and not x.endswith(("!", "<", ">")))
     chosen = form.texts("where", where)
-    return {"where": where} | {ONLY + x: Field(f"Keep where {x} is", "labels", blank="Any") for x in chosen}
+    return {"where": where} | {
+        ONLY + x: Field(f"Keep where {x} is", "labels", blank="Anything at all") for x in chosen
+    }
 
 
 def word_field(word: str) -> Field:
