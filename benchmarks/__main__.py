@@ -17,6 +17,7 @@ ALL = [
     "regression",
     "tables",
     "app",
+    "trend",
 ]
 
 failed = []

@@ -19,8 +19,9 @@ from jaxpool.files.messages import notify
 from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal
 
 _COLUMNS = {"pools", "individuals", "prevalence", "lower", "upper", "raw_prevalence", "method", "status"}
-_MOST_PANELS = 12
-_SHORT_GAP = 0.05  # of the time shown: a run of untested periods that is shorter is not drawn apart
+_MOST_PANELS, _MOST_SEASONS = 12, 6
+_WINTER = 90  # days with no pools, which part two seasons
+_SHORT_GAP = 21  # days between pools, up to which the curve is drawn as if it had them throughout
 
 
 def trend(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -42,20 +43,42 @@ def trend(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def trend_picture(table: pd.DataFrame, format: str) -> bytes:
-    """The plot as a file's contents, with a panel for each group. It needs no display."""
-    series, stream = _series(table, _MOST_PANELS), io.BytesIO()
-    figure = Figure((9, max(4.5, 1 + 1.7 * len(series))), layout="constrained")
-    if len(series) == 1:
+    """The plot as a file's contents, with a row of panels for each group and a column for each season."""
+    series, seasons, stream = _series(table, _MOST_PANELS), _seasons(table), io.BytesIO()
+    figure = Figure((9 + len(seasons) // 2, max(4.5, 1 + 1.7 * len(series))), layout="constrained")
+    if len(series) == len(seasons) == 1:
         trend(table, ax=figure.subplots())
     else:
-        panels = figure.subplots(len(series), sharex=True)
-        for ax, (name, rows) in zip(panels, series.items(), strict=True):
-            _draw(ax, rows, top := _top(rows), "C0", "o")
-            _finish(ax, rows, top).set_title(literal(name), fontsize="medium", loc="left")
-            ax.label_outer()
+        widths = [end - start for start, end in seasons]
+        grid = figure.subplots(len(series), len(seasons), sharex="col", squeeze=False, width_ratios=widths)
+        for panels, (name, rows) in zip(grid, series.items(), strict=True):
+            top = _top(rows)
+            for ax, season in zip(panels, seasons, strict=True):
+                _draw(ax, rows, top, "C0", "o")
+                _finish(ax, rows, top, most_ticks=max(3, round(11 * np.ptp(season) / sum(widths))))
+                ax.set_xlim(season)
+                ax.label_outer()
+            panels[0].set_title(literal(name), fontsize="medium", loc="left")
         figure.suptitle(_caption(table, 120), fontsize="small")
     figure.savefig(stream, format=format, dpi=150)
     return stream.getvalue()
+
+
+def _days(rows: pd.DataFrame) -> Float[HostArray, " row"]:
+    return mdates.date2num([period_start(str(x)) for x in rows.iloc[:, 0]])
+
+
+def _seasons(table: pd.DataFrame) -> list[tuple[float, float]]:
+    """The ends of each stretch of the axis. Long gaps would fill the picture, so they are cut out."""
+    every, days = (
+        np.unique(_days(x)) for x in (table, table[(table["pools"] > 0) | (table["status"] == "forecast")])
+    )
+    step = np.diff(every).min() if len(every) > 1 else 1.0
+    runs = np.split(days, 1 + np.flatnonzero(np.diff(days) > max(_WINTER, 4 * step)))
+    if not 1 < len(runs) <= _MOST_SEASONS:
+        runs = [every]
+    margin = max(step / 2, 0.03 * max(map(np.ptp, runs)))
+    return [(run[0] - margin, run[-1] + margin) for run in runs]
 
 
 def _series(table: pd.DataFrame, most: int) -> dict[str, pd.DataFrame]:
@@ -89,15 +112,16 @@ def _supported(days: Float[HostArray, " row"], tested: Bool[HostArray, " row"]) 
     """The rows that have pools, or that lie in a short gap between two such."""
     before = np.maximum.accumulate(np.where(tested, days, -np.inf))
     after = np.minimum.accumulate(np.where(tested, days, np.inf)[::-1])[::-1]
-    return after - before <= _SHORT_GAP * np.ptp(days)
+    step = np.diff(days).max(initial=0)
+    return after - before <= max(_SHORT_GAP, 2 * step)
 
 
 def _draw(ax: Axes, rows: pd.DataFrame, top: float, colour: str, marker: str) -> list[Artist]:
-    days = mdates.date2num([period_start(str(x)) for x in rows.iloc[:, 0]])
+    days = _days(rows)
     middle, lower, upper, raw, weight = (
         rows[x].to_numpy(float) for x in ("prevalence", "lower", "upper", "raw_prevalence", "individuals")
     )
-    firm, area = _supported(days, weight > 0), 45 if len(rows) < 100 else 20
+    firm, area = _supported(days, weight > 0), 45 if (weight > 0).sum() < 100 else 12
     sizes = 3 + area * weight / max(weight.max(), 1)
     dots = ax.scatter(days, raw, sizes, colour, marker=marker, alpha=0.45, linewidths=0)
     ax.scatter(
@@ -114,14 +138,14 @@ def _draw(ax: Axes, rows: pd.DataFrame, top: float, colour: str, marker: str) ->
     return [line, band, dots]
 
 
-def _finish(ax: Axes, table: pd.DataFrame, top: float) -> Axes:
+def _finish(ax: Axes, table: pd.DataFrame, top: float, most_ticks: int = 10) -> Axes:
     if "threshold" in table:
         ax.axhline(table["threshold"].iloc[0], **GUIDE)
-    ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator(minticks=3))
+    ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator(minticks=2, maxticks=most_ticks + 2))
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
     ax.set_ylim(-0.02 * top, 1.02 * top)
     scale = f"prevalence per {table['per'].iloc[0]:,}" if "per" in table else "prevalence"
-    return finish(ax, str(table.columns[0]), scale)
+    return finish(ax, "date", scale)
 
 
 def _caption(table: pd.DataFrame, width: int) -> str:

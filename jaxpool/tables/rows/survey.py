@@ -53,6 +53,7 @@ class Survey:
     members: Shaped[HostArray, " row"] | None = None  # a tuple of ids for each row
     night: Codes | None = None
     nights: Nights | None = None
+    series: Codes | None = None  # with periods: each row's place in the order of its other labels
 
     @property
     def cluster(self) -> Codes | None:
@@ -74,6 +75,7 @@ class Survey:
             None if self.members is None else self.members[rows],
             None if self.night is None else self.night[rows],
             self.nights,
+            None if self.series is None else self.series[rows],
         )
 
     def only(self, kept: Bool[HostArray, " group"]) -> "Survey":
@@ -173,14 +175,18 @@ def _survey(table: Table, groups: list[Column], tests: Tests, implied: Mask, rea
             "The pools of each row were taken to be of equal size, its individuals over its pools. Where "
             "sizes differ and many pools are positive, that understates the prevalence."
         )
-    group, labels = combine([read_labels(column) for column in groups], len(table))
+    labelled = [read_labels(column) for column in groups]
+    group, labels = combine(labelled, len(table))
+    series = None if reading["period"] is None else combine(labelled[1:], len(table))[0]
     size = size if (size % 1).any() else size.astype(np.int64)
     count, positive, levels = (
         count.astype(np.int64),
         positive.astype(np.int64),
         _levels(table, reading, tested),
     )
-    return Survey(table, labels, group, size, count, positive, tests.individuals, levels, tests.members)
+    return Survey(
+        table, labels, group, size, count, positive, tests.individuals, levels, tests.members, series=series
+    )
 
 
 def _mention_left_out(

@@ -11,6 +11,7 @@ from jaxpool.bayes.trend.posterior import EFFORTS
 from jaxpool.bayes.trend.sampling import Effort
 from jaxpool.core import checks
 from jaxpool.errors import InputError
+from jaxpool.files.cells.labels import examples
 from jaxpool.files.sources import Source
 from jaxpool.inference.fitting import fit
 from jaxpool.inference.request import tail_probability
@@ -23,7 +24,6 @@ from jaxpool.tables.methods import Key, group_data
 from jaxpool.tables.options import IndexOptions, reads_table
 from jaxpool.tables.rows.reading import checked
 from jaxpool.tables.rows.survey import read_survey
-from jaxpool.tables.rows.targets import target_column
 from jaxpool.tables.trend import summary
 from jaxpool.tables.trend.fitting import Fitter
 from jaxpool.tables.trend.grid import dated, grid_of, mention_stray_dates
@@ -87,10 +87,11 @@ def trend(
         raise InputError("--varying-catch compares the catches of trap nights, so give --trap.")
     generator = generator_from(checks.random_key(0 if key is None else key, "A trend"))
     efforts, limits = _efforts(draws, warmup, target_acceptance), summary.Limits(level, side)
-    fitter = Fitter(known.assay, studies, target_column(reading), generator, efforts)
+    fitter = Fitter(known.assay, studies, reading, generator, efforts)
 
     survey = dated(read_survey(source, reading, model.assay))
-    grid = grid_of(survey.labels, str(reading["period"]), ahead)
+    assert survey.series is not None
+    grid = grid_of(survey.labels, survey.series[examples(survey.group)], str(reading["period"]), ahead)
     mention_stray_dates(grid)
     groups = group_data(survey, model.assay, "profile")
     fits = fitter.fit(survey, grid)
@@ -119,7 +120,7 @@ def trend(
         sides = rows["upper"] < limit * per, rows["lower"] > limit * per
         columns["verdict"] = reports.verdicts(*sides, rows["status"])
     if reading["trap"] or reading["trap_nights"] is not None:
-        index = smooth_index(survey, grid, reading, fitter, fits, limits, varying_catch)
+        index = smooth_index(survey, grid, fitter, fits, limits, varying_catch)
         columns |= {name: x.ravel() for name, x in index.items()}
     return reports.assemble(grid.labels(), columns)
 

@@ -20,7 +20,10 @@ from jaxpool.files.table import Codes, key_of
 from jaxpool.models.independent import Independent
 from jaxpool.models.validated.study import Validation
 from jaxpool.tables.hints.names import says
+from jaxpool.tables.options import IndexOptions
+from jaxpool.tables.rows.nights import of_the_catch
 from jaxpool.tables.rows.survey import Survey
+from jaxpool.tables.rows.targets import target_column
 from jaxpool.tables.trend.grid import DAYS, Grid, numbered
 
 # The prior's median range is the longer of these, so that days and weeks tell one story.
@@ -31,18 +34,24 @@ _AT_ONCE = 256  # periods, which bounds the memory that their draws take
 class Series(NamedTuple):
     posterior: TrendPosterior
     group: int
+    lone: bool  # whether no group of the fit has two clusters to compare
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitter:
     assay: Assay
     studies: Mapping[str, Validation]
-    target: str | None  # the column of pathogens
+    reading: IndexOptions
     generator: np.random.Generator
     efforts: Sequence[Effort]
 
     def of_target(self, name: object) -> bool:
-        return key_of(name) == key_of(self.target) or says(name, "target")
+        return key_of(name) == key_of(target_column(self.reading)) or says(name, "target")
+
+    def strata(self, grid: Grid) -> Int[HostArray, " series"]:
+        """Series that differ only in what was caught, such as the species, come from the same traps."""
+        setting = [self.of_target(name) or not of_the_catch(name, self.reading) for name in grid.names]
+        return numbered(grid.names.loc[:, setting])
 
     def fit(self, survey: Survey, grid: Grid) -> dict[int, Series]:
         """For each series that has pools. One pathogen says nothing of another, so each has its own fit."""
@@ -53,10 +62,11 @@ class Fitter:
             part = survey.take((survey.count > 0) & (family[series] == each))
             members, group = np.unique(grid.series[part.group], return_inverse=True)
             posterior = trend_posterior(self._model(part, grid, group), self.generator, self.efforts)
-            found |= {int(member): Series(posterior, i) for i, member in enumerate(members)}
+            lone = any(number_pairs(group, x).max() == group.max() for x in part.levels.values())
+            found |= {int(member): Series(posterior, i, lone) for i, member in enumerate(members)}
             if posterior.complaints:
                 notify(
-                    f"The status is 'not converged' for {describe_groups(grid.names, family == each)}: "
+                    f"The sampler has not converged for {describe_groups(grid.names, family == each)}: "
                     f"{'; '.join(posterior.complaints)}. Do not rely on those limits. Raise --draws, "
                     "--warmup or --target-acceptance, or choose a longer --period.",
                     groups=grid.names[family == each],
@@ -66,7 +76,8 @@ class Fitter:
     def _model(self, part: Survey, grid: Grid, group: Codes) -> TrendModel:
         cell = number_pairs(part.group, part.group if part.cluster is None else part.cluster)
         first, usual = examples(cell), max(_USUAL_DAYS / DAYS[grid.period], _USUAL_PERIODS)
-        clusters = {name: codes[first] for name, codes in part.levels.items()}
+        stratum = self.strata(grid)[grid.series[part.group[first]]]  # site 1 in two regions is two sites
+        clusters = {name: number_pairs(stratum, codes[first]) for name, codes in part.levels.items()}
         return trend_model(
             self._evidence(part, cell), grid.time[part.group[first]], group[first], clusters, usual
         )

@@ -2,18 +2,18 @@
 
 import dataclasses
 import datetime
-import warnings
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int, Real
 
 from jaxpool.core.arrays import HostArray
-from jaxpool.errors import InputError, Notice
+from jaxpool.errors import InputError
 from jaxpool.files.cells.dates import PERIODS, period_start
-from jaxpool.files.cells.labels import examples, number_pairs, read_labels
-from jaxpool.files.messages import notify, plural
-from jaxpool.files.table import Codes, Column
+from jaxpool.files.cells.labels import examples, number_pairs
+from jaxpool.files.messages import notify
+from jaxpool.files.remarks import Remark
+from jaxpool.files.table import Codes
 from jaxpool.tables.rows.survey import Survey
 
 DAYS = {"day": 1, "week": 7, "epiweek": 7, "month": 31, "year": 366}  # at most
@@ -62,16 +62,21 @@ def dated(survey: Survey) -> Survey:
     if kept.all():
         return survey
     rows = ~kept[survey.group]
-    notify(f"Left out {plural(int(rows.sum()), 'row')} with no date ({survey.table.locate(rows)}).")
+    notify(
+        Remark(
+            f"Left out {survey.table.locate(rows)}, with no date.",
+            survey.table.left_out(rows, "with no date"),
+        )
+    )
     return survey.only(kept)
 
 
-def grid_of(labels: pd.DataFrame, period: str, ahead: int) -> Grid:
-    """From a survey's sorted labels, of which the first is the period."""
+def grid_of(labels: pd.DataFrame, order: Int[HostArray, " group"], period: str, ahead: int) -> Grid:
+    """From a survey's labels, of which the first is the period. `order` ranks the groups' other labels."""
     present = labels.iloc[:, 0]
     periods, day = [present.min()], period_start(present.min())
     last, final = 0, present.max()
-    series = _in_order(labels)
+    series = np.unique(order, return_inverse=True)[1]
     while periods[last] != final or len(periods) <= last + ahead:
         if (len(periods) + 1) * (series.max() + 1) > _MOST_ROWS or day.year > 9000:
             raise InputError(
@@ -83,16 +88,6 @@ def grid_of(labels: pd.DataFrame, period: str, ahead: int) -> Grid:
         day = period_start(periods[-1])
     time = pd.Index(periods).get_indexer(present)
     return Grid(period, periods, last, labels.iloc[examples(series), 1:].reset_index(drop=True), time, series)
-
-
-def _in_order(labels: pd.DataFrame) -> Codes:
-    """Each group's series, sorted as `estimate` sorts the labels of one period."""
-    series = np.zeros(len(labels), np.int64)
-    for name, labelled in labels.iloc[:, 1:].items():
-        column = Column.of(str(name), [None if pd.isna(x) else x for x in labelled])
-        with warnings.catch_warnings(action="ignore", category=Notice):  # the reader has given them
-            series = number_pairs(series, read_labels(dataclasses.replace(column, dtype=labelled.dtype))[0])
-    return series
 
 
 def mention_stray_dates(grid: Grid) -> None:

@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxpool.core.arrays import HostArray
 from jaxpool.files.cells.labels import describe_groups, examples
 from jaxpool.files.messages import notify
-from jaxpool.tables.options import IndexOptions
-from jaxpool.tables.rows.nights import of_the_catch
 from jaxpool.tables.rows.survey import Survey
 from jaxpool.tables.trend.fitting import Fitter, Series, in_parts
 from jaxpool.tables.trend.grid import Grid, grid_of, numbered
@@ -20,15 +18,14 @@ from jaxpool.tables.vector_index import catch_error, catches, widened
 def smooth_index(
     survey: Survey,
     grid: Grid,
-    reading: IndexOptions,
     fitter: Fitter,
     fits: Mapping[int, Series],
     limits: Limits,
     varying_catch: bool,
 ) -> dict[str, ByRow]:
     """Species are added up draw by draw. A period with no trap night has no index."""
-    parts, owner, catch, abundance = catches(survey, reading)
-    fine = grid_of(parts.labels, grid.period, 0)
+    parts, owner, catch, abundance = catches(survey, fitter.reading)
+    fine = grid_of(parts.labels, numbered(parts.labels.iloc[:, 1:]), grid.period, 0)
     parent, each = grid.series[owner[examples(fine.series)]], fine.spread(abundance, 0)
     if len(parent) == len(grid.names):  # one species in each series
         fits = {i: fits[series] for i, series in enumerate(parent) if series in fits}
@@ -41,8 +38,8 @@ def smooth_index(
         )
 
     caught, medians = grid.spread(np.bincount(owner, abundance), np.nan), np.zeros(fine.shape)
-    if reading["trap"]:
-        caught[np.isnan(caught) & _trapped(caught, grid, reading, fitter)] = 0
+    if fitter.reading["trap"]:
+        caught[np.isnan(caught) & _trapped(caught, fitter.strata(grid))] = 0
     found = np.full((3, *grid.shape), np.nan)
     found[0, caught == 0] = 0  # empty traps caught no infected vector, whatever the prevalence
     for series in range(len(grid.names)):
@@ -64,12 +61,8 @@ def smooth_index(
     return dict(zip(names, (caught, *found), strict=True))
 
 
-def _trapped(
-    caught: ByRow, grid: Grid, reading: IndexOptions, fitter: Fitter
-) -> Bool[HostArray, "time series"]:
-    """Where traps were set, as shown by a series that differs only in what was caught."""
-    setting = [not of_the_catch(name, reading) or fitter.of_target(name) for name in grid.names]
-    stratum = numbered(grid.names.loc[:, setting])
+def _trapped(caught: ByRow, stratum: Int[HostArray, " series"]) -> Bool[HostArray, "time series"]:
+    """Where traps were set, as shown by any series of the stratum."""
     seen = np.zeros((stratum.max() + 1, len(caught)), bool)
     np.logical_or.at(seen, stratum, np.isfinite(caught).T)
     return seen[stratum].T

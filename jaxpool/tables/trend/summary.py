@@ -45,7 +45,7 @@ def curves(
     fits: Mapping[int, Series], grid: Grid, levels: list[str], limits: Limits, threshold: float | None
 ) -> dict[str, ByRow]:
     columns: dict[str, ByRow] = collections.defaultdict(lambda: np.full(grid.shape, np.nan))
-    for series, (posterior, group) in fits.items():
+    for series, (posterior, group, _) in fits.items():
         for times in in_parts(np.arange(len(grid.periods))):
             draws = posterior.prevalence(group, times)
             found = dict(zip(("prevalence", "lower", "upper"), limits.of(draws, 1.0), strict=True))
@@ -66,8 +66,8 @@ def sampling(fits: Mapping[int, Series], grid: Grid) -> dict[str, Shaped[HostArr
     """How each series' fit went, with a notice where the design leaves a result to the prior."""
     status, r_hat = np.full((2, len(grid.names)), np.nan)
     divergences, lone, brief = np.zeros((3, len(grid.names)), int)
-    for series, (posterior, _) in fits.items():
-        lone[series] = any(x.of_clusters and x.owners == 1 for x in posterior.model.effects)
+    for series, (posterior, _, alone) in fits.items():
+        lone[series] = alone
         brief[series] = len(posterior.model.times) == 1
         sound = Status.NOT_IDENTIFIED if lone[series] else Status.CONVERGED
         status[series] = Status.NOT_CONVERGED if posterior.complaints else sound
