@@ -158,7 +158,7 @@ def test_the_trend_is_that_of_its_command_and_starts_with_the_latest_period(tmp_
     said = [
         "Chance it is rising",
         "2024-09",
-        "A forecast",
+        "A forecast.",
         "2024-08",
         "2024-07",
         "rests on the curve",
