@@ -5,6 +5,7 @@ from benchmarks import harness  # isort: skip
 import functools
 import itertools
 
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -97,40 +98,64 @@ def overlapping():
     harness.report("Sampled decoding of 384 people in 48 pools", taken, "s")
 
 
+def pool_states(x, size):
+    clean = 1 - sum(x)
+    none, first, second = clean**size, (clean + x[0]) ** size, (clean + x[1]) ** size
+    return np.column_stack([none, first - none, second - none, 1 - first - second + none])
+
+
 def scipy_fit(size, readings, table):
     """L-BFGS-B on the closed form, in the chances of the three infected states."""
 
     def loss(x):
-        clean = 1 - x.sum()
-        none, first, second = clean**size, (clean + x[0]) ** size, (clean + x[1]) ** size
-        states = np.column_stack([none, first - none, second - none, 1 - first - second + none])
-        return -(readings * np.log(states @ table)).sum()
+        return -(readings * np.log(pool_states(x, size) @ table)).sum()
 
     return -optimize.minimize(loss, [0.03, 0.03, 0.01], method="L-BFGS-B", bounds=[(1e-9, 0.3)] * 3).fun
 
 
-def coinfection(datasets=20_000, looped=100):
-    model, truth = jp.Coinfection(*PAIR), {"first": 0.05, "second": 0.03, "both": 0.005}
-    drawn = jp.simulate(model, truth, jp.MultiplexPools([5, 10, 25], count=60), key=0, replicates=datasets)
-    first, second = ([[x.specificity, 1 - x.specificity], [1 - x.sensitivity, x.sensitivity]] for x in PAIR)
+COINFECTION = [
+    ("three sizes", PAIR, [5, 10, 25], 60, (0.05, 0.03, 0.005)),
+    ("one size, perfect assay", (jp.Assay(), jp.Assay()), [10], 200, (0.03, 0.02, 0.005)),
+    ("50 sizes", PAIR, range(1, 51), 4, (0.02, 0.01, 0.002)),
+    ("30 pools, 85% positive", PAIR, [25], 30, (0.08, 0.02, 0.003)),
+]
+
+
+def coinfection(name, pair, size, count, truth, datasets=8192, looped=30):
+    size, (first, second, both) = np.array(size), truth
+    table = np.kron(
+        *([[x.specificity, 1 - x.specificity], [1 - x.sensitivity, x.sensitivity]] for x in pair[::-1])
+    )
+    chances = pool_states([first - both, second - both, both], size) @ table
+    readings = np.random.default_rng(0).multinomial(count, chances, (datasets, len(size)))
+
+    def fit(readings):
+        return jp.fit(jp.Coinfection(*pair), jp.MultiplexPools(size, readings))
 
     def loop():
-        return [scipy_fit(drawn.size, each, np.kron(second, first)) for each in drawn.readings[:looped]]
+        return [scipy_fit(size, each, table) for each in readings[:looped]]
 
-    assert (jp.fit(model, drawn).log_likelihood[:looped] > np.array(loop()) - 1e-8).all()
-    ours, theirs = harness.best(lambda: jp.fit(model, drawn), loop, repeats=3)
-    note = f"{ours / datasets * 1e6:.0f} us a fit, against {theirs / looped * 1e3:.1f} ms"
-    harness.report(
-        "20,000 coinfection fits, three pool sizes",
-        theirs / looped / (ours / datasets),
-        "x SciPy",
-        at_least=100,
-        note=note,
-    )
+    mapped = jax.jit(jax.vmap(fit))
+
+    def staged():
+        with jax.enable_x64():
+            return jax.block_until_ready(mapped(readings))
+
+    assert (fit(readings).log_likelihood[:looped] > np.array(loop()) - 1e-8).all()
+    *ours, theirs = harness.best(lambda: fit(readings), staged, loop, repeats=4)
+    for route, taken in zip(("", ", jit(vmap)"), ours, strict=True):
+        harness.report(
+            f"Coinfection fits, {name}{route}",
+            theirs / looped / (taken / datasets),
+            "x SciPy",
+            at_least=100,
+            note=f"{taken / datasets * 1e6:.0f} us a fit, against {theirs / looped * 1e3:.1f} ms",
+        )
 
 
 def main():
-    coinfection()
+    for workload in COINFECTION:
+        coinfection(*workload)
     searches()
     nested()
     overlapping()

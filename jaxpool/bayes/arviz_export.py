@@ -51,6 +51,8 @@ def container(groups: Groups, chains: int, labels: list[Hashable], data: Data) -
     """From groups whose draws lie along one axis, chain after chain."""
     arviz = load_arviz()
     names = [" / ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels]
+    if "log_likelihood" in groups and (units := groups["log_likelihood"]["results"].shape[1]) != len(names):
+        names = list(range(units))  # pools, where the data have no clusters
     old = arviz.__version__.startswith("0.")
     # The results are by row and their log-likelihood by cluster, but ArviZ gives one name one set of axes.
     by_row = {group for group in groups if group.endswith(("_predictive", "_data"))}

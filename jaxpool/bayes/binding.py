@@ -26,6 +26,7 @@ from jaxpool.models.base import Model, TallyModel, check_model
 from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered, plan_lattice
 from jaxpool.models.clustered.problem import ClusteredProblem
+from jaxpool.models.coinfection.model import Coinfection
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter
 from jaxpool.protocols.base import Data, check_data
@@ -182,6 +183,8 @@ def _defaults(
         return (family or BetaFamily).defaults()
     if isinstance(model, Independent):
         return {"prevalence": JEFFREYS if data._trials is not None and not uncertain else Beta(0.5, 0.5)}
+    if isinstance(model, Coinfection):  # Dirichlet(1/2) on the four states, which treats the two alike
+        return {"first": Beta(1, 1), "second_if_not_first": Beta(0.5, 0.5), "second_if_first": Beta(0.5, 0.5)}
     parameters = _direct(model, False)._parameters
     start = parameters.unpack(np.array(getattr(model, "_start", np.zeros(len(parameters.labels)))))
     return {item.name: choices.vague(item, float(np.mean(start[item.name]))) for item in parameters.items}

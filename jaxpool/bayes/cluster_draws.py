@@ -22,6 +22,7 @@ from jaxpool.models.clustered import beta_mixture
 from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.clustered.problem import ClusteredProblem
+from jaxpool.models.coinfection.model import Coinfection
 from jaxpool.models.independent import Independent
 from jaxpool.protocols.base import CountSampler, Data
 
@@ -130,6 +131,8 @@ def _normalised(setup: Setup, logs: Float[HostArray, "draw unit"]) -> Float[Host
 def pointwise_of_own(setup: Setup, params: Draws) -> Float[HostArray, "draw cluster"]:
     """A user's function sees each cluster alone, with the other rows emptied."""
     data, model = setup.data, setup.direct
+    if isinstance(model, Coinfection):
+        return model._by_pool({name: params[name] for name in model.parameter_names}, data)
     parts = model.log_likelihood(
         {name: x[:, None] for name, x in params.items()}, data._apart(keep_rows=True)
     )

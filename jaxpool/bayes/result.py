@@ -170,6 +170,7 @@ class Posterior(Displayed):
         """Each cluster's log-probability with axes (draw, cluster), for leaving one cluster out.
 
         The cluster's own prevalence is integrated out. An innermost nested cluster is given its parent's.
+        `MultiplexPools` have a column for each pool.
         """
         logs = cluster_draws.pointwise(self._setup, self._present.x)
         if not self.probability_absent:

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxpool as jp
+from jaxpool.core.trees import pick
+from jaxpool.protocols.multiplex.expansion import expand
 
 CASES = json.loads((Path(__file__).parents[1] / "reference" / "coinfection.json").read_text())["cases"]
 NAMES = "first", "second", "both"
@@ -36,7 +38,7 @@ def test_estimates(case):
     assert fit.status == (jp.Status.BOUNDARY if check["boundary"] else jp.Status.CONVERGED)
     if check["boundary"]:
         assert fit.params["both"] == 0
-        assert np.isnan(fit.standard_errors["both"])
+        assert np.isnan([*fit.standard_errors.values(), *fit.covariance.ravel()]).all()
     else:
         errors = check["se_observed"]
         close([fit.standard_errors[name] for name in NAMES], [*errors["marginals"], errors["joint"][3]], 1e-5)
@@ -126,6 +128,64 @@ def test_a_batch_under_jit_and_vmap_finds_each_maximum(x64):
     assert (fit.log_likelihood >= FALLIBLE.log_likelihood(params, drawn).max(0) - 1e-9).all()
 
 
+def closed_form(joint, size, readings, accuracy):
+    """The log-likelihood at each row of `joint`, which need not be real."""
+    none, no_second, no_first = (joint[:, list(x)].sum(1)[:, None] ** size for x in ([0], [0, 1], [0, 2]))
+    states = np.stack([none, no_second - none, no_first - none, 1 - no_second - no_first + none], -1)
+    table = np.kron(*([[clear, 1 - clear], [1 - hit, hit]] for hit, clear in accuracy[::-1]))
+    return (readings * np.log(states @ table + 1e-15)).sum((1, 2))
+
+
+@pytest.mark.parametrize("far", [False, True])
+def test_the_expansion_is_that_of_the_likelihood(x64, far):
+    size, readings = np.array([1, 2, 3, 40]), np.arange(16).reshape(4, 4)
+    accuracy, point = [(1, 0.9), (0.8, 1)], np.array([0.03, 0.02, 0.01])
+    model = jp.Coinfection(*(jp.Assay(*x) for x in accuracy))
+    tally = pick(model._bind(jp.MultiplexPools(size, readings[None])).tally, 0)
+
+    def exact(x):
+        return closed_form(np.column_stack([1 - x.sum(1), x]), size, readings, accuracy)
+
+    def slopes(x):  # by a complex step, which has no rounding to speak of
+        return exact(x + 1e-20j * np.eye(3)).imag * 1e20
+
+    value, gradient, hessian = jax.jit(lambda x: expand(tally, x, far=far))(np.append(1 - point.sum(), point))
+    close([value, *gradient], [*exact(point[None]), *slopes(point)], 1e-10)
+    close(hessian, [(slopes(point + step) - slopes(point - step)) / 2e-7 for step in 1e-7 * np.eye(3)], 1e-7)
+
+
+PERFECT, GOOD, POOR = [(1, 1), (1, 1)], [(0.95, 0.99), (0.99, 0.98)], [(0.85, 0.97), (0.95, 0.9)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("accuracy", "size", "readings"),
+    [
+        (PERFECT, [1, 10, 50], [[226, 74, 0, 0], [0, 2, 0, 0], [0, 257, 0, 43]]),
+        (PERFECT, [1, 10, 50], [[0, 0, 8, 0], [0, 0, 37, 3], [0, 0, 39, 1]]),
+        (PERFECT, [1, 10, 50], [[0, 1, 0, 1], [0, 35, 0, 265], [0, 0, 0, 8]]),
+        (POOR, [1, 10, 50], [[1, 1, 0, 0], [0, 0, 1, 1], [1, 1, 4, 34]]),
+        (POOR, [1, 10, 50], [[2, 30, 3, 5], [15, 107, 22, 156], [0, 1, 5, 34]]),
+        (GOOD, [5, 10, 25], [[3, 5, 10, 282], [0, 0, 0, 8], [0, 7, 12, 281]]),
+        (GOOD, [5, 10, 25], [[1, 0, 7, 0], [0, 0, 2, 6], [0, 0, 0, 8]]),
+    ],
+)
+def test_saturated_pools_against_a_grid(accuracy, size, readings):
+    """Here the likelihood has ridges and several maxima. No point beats the fit, or escapes the limits."""
+    model, data = jp.Coinfection(*(jp.Assay(*x) for x in accuracy)), jp.MultiplexPools(size, readings)
+    axis = np.sin(np.linspace(0, np.pi / 2, 70)) ** 3
+    first, second, share = (x.ravel() for x in np.meshgrid(axis, axis, np.linspace(0, 1, 9)))
+    both = share * np.minimum(first, second) + (1 - share) * np.maximum(first + second - 1, 0)
+    joint = np.column_stack([1 - first - second + both, first - both, second - both, both]).clip(0)
+    values, fit = closed_form(joint, np.array(size), np.array(readings), accuracy), jp.fit(model, data)
+    assert fit.status != jp.Status.NOT_CONVERGED
+    assert fit.log_likelihood > np.nanmax(values) - 1e-8
+    for name, grid in zip(NAMES, (first, second, both), strict=True):
+        found, inside = jp.interval(model, data, parameter=name), grid[values > fit.log_likelihood - 1.92]
+        assert inside.min() - 0.05 < found.lower <= inside.min()
+        assert inside.max() <= found.upper < inside.max() + 0.05
+
+
 def test_bounds_are_exact():
     readings = [[20, 0, 0, 0], [15, 5, 0, 0], [15, 0, 0, 5], [0, 0, 0, 20], [0, 15, 0, 5]]
     fit, some = jp.fit(jp.Coinfection(), jp.MultiplexPools(10, np.array(readings)[:, None])), 1 - 0.75**0.1
@@ -146,10 +206,14 @@ def test_a_large_pool_does_not_underflow():
 @pytest.mark.slow
 def test_the_posterior_of_individuals_is_conjugate():
     found = jp.bayes.posterior(jp.Coinfection(), jp.MultiplexPools(1, [60, 12, 5, 3]), key=0, draws=1000)
-    first, if_so, if_not = 16 / 82, 4 / 17, 6 / 67
+    first, if_so, if_not = 16 / 82, 3.5 / 16, 5.5 / 66
     means = [found.samples[name].mean() for name in NAMES]
     np.testing.assert_allclose(means, [first, first * if_so + (1 - first) * if_not, first * if_so], rtol=0.04)
     assert found.predictive(key=0).batch_shape == (4000,)
+    first, second, both = (found.samples[name] for name in NAMES)
+    joint = np.column_stack([1 - first - second + both, first - both, second - both, both])
+    close(found.pointwise_log_likelihood(), np.repeat(np.log(joint), [60, 12, 5, 3], axis=1), 1e-9)
+    assert found.to_arviz(predictive=False).log_likelihood["results"].shape == (4, 1000, 80)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.batching.datasets import map_datasets
+from jaxpool.core.logs import restore_infinity
 from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model, Problem, Sampler
@@ -22,6 +23,7 @@ from jaxpool.protocols.multiplex.data import Accuracy, MultiplexPools
 from jaxpool.protocols.multiplex.tally import MultiplexSampler, MultiplexTally
 
 _ROUNDING = 1e-12
+_MOST_POINTWISE = 2 * 10**8
 
 
 class _Marginals(Parameters):
@@ -107,7 +109,7 @@ class Coinfection(Model):
         return pools
 
     def _problem(self, tally: MultiplexTally) -> JointProblem:
-        perfect = self.assay._perfect and self._second._perfect
+        perfect = self.assay._perfect and self._second._perfect and tally.retests is None
         return JointProblem(tally, self._chart, len(self.parameter_names), perfect)
 
     def _bind(self, data: Data) -> JointProblem:
@@ -130,6 +132,17 @@ class Coinfection(Model):
 
     def _sampler(self, data: Data) -> Sampler:
         return _JointSampler(_multiplex(data)._sampler_both(self._accuracy()), self._chart)
+
+    def _by_pool(self, params: Params, data: Data) -> Float[HostArray, "draw pool"]:
+        """Each pool's log-probability, row by row, and within a row in the order of the readings."""
+        vector, pools = self._parameters.pack(params), np.asarray(_multiplex(data).readings).ravel()
+        if len(vector) * pools.sum() > _MOST_POINTWISE:
+            raise InputError(
+                f"A log-likelihood for each of {pools.sum():,} pools and {len(vector):,} draws has more than "
+                f"{_MOST_POINTWISE:,} numbers. Ask for fewer draws."
+            )
+        logs = np.asarray(map_datasets(_units, self._bind, data, vector))
+        return np.repeat(logs[:, : len(pools)], pools, axis=1)
 
     def _in_box(self) -> Model:
         return _Conditional(self.assay, self._second)
@@ -162,6 +175,10 @@ def _multiplex(data: Data) -> MultiplexPools:
     if not isinstance(data, MultiplexPools):
         raise InputError(f"Coinfection takes MultiplexPools, not {type(data).__name__}.")
     return data
+
+
+def _units(bound: JointProblem, vector: Float[Array, "parameter"]) -> Float[Array, "unit"]:
+    return restore_infinity(bound.tally.log_probabilities(bound.joint(vector))).ravel()
 
 
 def _information(

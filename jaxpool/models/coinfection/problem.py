@@ -15,17 +15,18 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.logs import restore_infinity
-from jaxpool.core.solvers import scan
+from jaxpool.core.solvers import linalg, newton
 from jaxpool.core.solvers.box import Box
 from jaxpool.core.solvers.scan import Starts
 from jaxpool.core.trees import pytree, static
 from jaxpool.models.base import Problem
-from jaxpool.protocols.multiplex.tally import MultiplexTally
+from jaxpool.models.coinfection.starts import Guide, guide
+from jaxpool.protocols.multiplex.expansion import expand
+from jaxpool.protocols.multiplex.tally import INFECTED, MultiplexTally
 
 Joint = Callable[[Array], Array]  # from parameters to the chances of neither, the first, the second and both
 
-_SCAN_POINTS = 32
-_RIVAL = 10.0  # a mode of one infection's own likelihood that is this far down cannot win jointly
+_MARGIN = 0.05  # of a start from a bound, where a reading can be impossible
 
 
 def from_marginals(vector: Float[Array, "3"]) -> Float[Array, "4"]:
@@ -77,7 +78,8 @@ class JointProblem(Problem):
     tally: MultiplexTally
     chart: Joint = static()
     size: int = static()
-    perfect: bool = static()  # each infection's own likelihood then has one maximum
+    perfect: bool = static()  # pools alone, and no errors: each infection's own likelihood has one maximum
+    prepared: Guide | None = None
 
     @property
     def cost(self) -> int:
@@ -102,33 +104,40 @@ class JointProblem(Problem):
     def box(self) -> Box:
         return _box(jnp.full(self.size, 1 / (self.tally.individuals() + 10)))
 
+    def expansion(self) -> Callable[[Array], newton.Point]:
+        if self.tally.retests is not None:
+            return super().expansion()
+        box = self.box()
+
+        def at(x: Array) -> newton.Point:
+            vector = box.decode(x)
+            value, gradient, hessian = expand(self.tally, self.joint(vector), far=self._profiles)
+            slopes = jax.jacfwd(self.joint)(vector)[1:]
+            chart = newton.expand(lambda v: linalg.total(gradient * self.joint(v)[1:]), vector)
+            hessian = chart.hessian + slopes.T @ hessian @ slopes
+            return box.pull_back(x, value, chart.gradient, hessian)
+
+        return at
+
+    @property
+    def _profiles(self) -> bool:
+        return False
+
+    def prepare(self) -> Self:
+        return dataclasses.replace(self, prepared=guide(self.tally))
+
+    @property
+    def _guide(self) -> Guide:
+        return self.prepared or guide(self.tally)
+
     def starts(self) -> Starts:
-        """At the maxima of each infection's own likelihood."""
-        box = _box(1 / (self.tally.individuals()[None] + 10))
-        least, most = box.limits()
+        def point(number: Array) -> Array:
+            return linalg.pair(*self._guide.pair(number % 3, number // 3))
 
-        def at(position: AnyArray) -> Array:
-            return least + (most - least) * position / (_SCAN_POINTS - 1)
+        return self._among(self._guide.pairs(), point)
 
-        def peaks(values: Array) -> tuple[Array, Array]:
-            promise = scan.promises(values)
-            best = scan.first_largest(promise)
-            others = jnp.where(np.arange(_SCAN_POINTS) == best, -jnp.inf, promise)
-            numbers = [best] if self.perfect else [best, scan.first_largest(others)]
-            places = [jnp.where(n % (_SCAN_POINTS - 1) == 0, n, scan.refine(values, n)[0]) for n in numbers]
-            return jnp.concatenate(
-                [box.snap(at(place)) for place in places]
-            ), others.max() > values.max() - _RIVAL
-
-        grid = box.decode(at(np.arange(_SCAN_POINTS)))
-        (first, second), rivals = jax.vmap(peaks)(self.tally.each_alone(grid))
-        if self.perfect:
-            return Starts.all_of(self._near(first[0], second[0])[None])
-        promise = jnp.where(jnp.stack([True, *rivals, rivals.all()]), jnp.inf, -jnp.inf)
-        return Starts(promise, lambda number: self._near(first[number % 2], second[number // 2]), 4)
-
-    def _near(self, first: Array, second: Array) -> Array:
-        return jnp.stack([first, second])
+    def _among(self, worth: Bool[Array, "start"], point: Callable[[Array], Array]) -> Starts:
+        return Starts(jnp.where(worth, jnp.inf, -jnp.inf), point, 1 if self.perfect else len(worth))
 
 
 @pytree
@@ -148,14 +157,44 @@ class ChartedProblem(JointProblem):
 
     def box(self) -> Box:
         below = super().box().below
+        if self.held is None:
+            return self._search_box()
         # Among those with one infection, the share with both is not small.
-        return _box(
-            below if self.held is None else jnp.where((np.arange(3) == 2) & (self.held < 2), 0.02, below)
-        )
+        return _box(jnp.where((np.arange(3) == 2) & (self.held < 2), 0.02, below))
 
-    def _near(self, first: Array, second: Array) -> Array:
-        both = 0.9 * first * second + 0.1 * jnp.minimum(first, second)
-        return _charts_of(from_marginals(jnp.stack([first, second, both])))[2]
+    def _search_box(self) -> Box:
+        """Nearly linear up to each infection's rate, since a ridge runs straight at fixed marginals."""
+        first, second = (INFECTED @ self.tally.weight.sum(0) + 1) / (self.tally.individuals() + 10)
+        return _box(2 * linalg.triple(first, second, jnp.minimum(first, second)), 1e-10)
+
+    @property
+    def _profiles(self) -> bool:
+        return self.held is not None
+
+    def starts(self) -> Starts:
+        """The moment estimate. If in doubt, then each pair of prevalences both apart and together."""
+
+        def point(number: Array) -> Array:
+            pair, side = jnp.divmod(jnp.maximum(number - 1, 0), 2)
+            first, second = self._guide.pair(pair % 3, pair // 3)
+            both = jnp.where(number == 0, self.tally.both_near(first, second), side)
+            return _charts_of(_inside(first, second, both))[2]
+
+        others = jnp.repeat(self._guide.pairs(), 2) & self._guide.doubtful
+        return self._among(jnp.append(True, others), point)
+
+    def restarts(self, vector: Float[Array, "3"], fixed: Int[Array, ""]) -> Starts:
+        """If in doubt, the four corners of what is plausible for the two that are free."""
+        own = vector[fixed]
+
+        def point(number: Array) -> Array:
+            outer, inner = jnp.divmod(number, 2)
+            pair = linalg.pair(*self._guide.pair(1 + outer, 1 + jnp.where(fixed == 2, inner, outer)))
+            pair = jnp.clip(pair, jnp.where(fixed == 2, own, 0), 1 - _MARGIN)
+            first, second = jnp.where(np.arange(2) == fixed, own, pair)
+            return _charts_of(_inside(first, second, jnp.where(fixed == 2, own, inner)))[fixed]
+
+        return Starts(jnp.full(4, jnp.where(self._guide.doubtful, jnp.inf, -jnp.inf)), point, 4)
 
     def degenerate(self, vector: Float[Array, "3"]) -> Bool[Array, ""]:
         """Where everyone has the first infection, nobody is left to have the second alone."""
@@ -165,7 +204,7 @@ class ChartedProblem(JointProblem):
         return dataclasses.replace(self, held=index)
 
     def carried(self, x: Float[Array, "3"]) -> Float[Array, "3"]:
-        box, vector = self.box(), super().box().decode(x)
+        box, vector = self.box(), self._search_box().decode(x)
         return box.encode(box.clip(_charts_of(given_both(vector))[self.held]))
 
     def reported(self, vector: Float[Array, "3"]) -> Float[Array, "3"]:
@@ -177,13 +216,19 @@ class ChartedProblem(JointProblem):
     def reported_covariance(
         self, vector: Float[Array, "3"], covariance: Float[Array, "3 3"]
     ) -> Float[Array, "3 3"]:
-        """By the delta method, with whatever lies on a bound taken as known."""
+        """By the delta method. On a bound the estimates are not normal, and none has a standard error."""
         slopes = jax.jacfwd(self.reported)(vector)
-        matrix = slopes @ jnp.where(jnp.isnan(covariance), 0, covariance) @ slopes.T
-        known = jnp.diagonal(matrix) > 0
-        return jnp.where(known[:, None] & known[None, :], matrix, jnp.nan)
+        known = ~jnp.isnan(covariance)
+        return jnp.where(known.all(), slopes @ jnp.where(known, covariance, 0) @ slopes.T, jnp.nan)
 
 
-def _box(below: Float[AnyArray, "parameter"]) -> Box:
+def _inside(first: Array, second: Array, both: Array) -> Float[Array, "4"]:
+    """With `both` kept a margin within the range that the marginals leave it."""
+    least, most = jnp.maximum(first + second - 1, 0), jnp.minimum(first, second)
+    margin = _MARGIN * (most - least)
+    return from_marginals(linalg.triple(first, second, jnp.clip(both, least + margin, most - margin)))
+
+
+def _box(below: Float[AnyArray, "parameter"], inset: float = 1e-8) -> Box:
     size = len(below)
-    return Box(below, np.full(size, 0.02), 1e-8 * below, np.full(size, 1e-10), (0.0,) * size, (1.0,) * size)
+    return Box(below, np.full(size, 0.02), inset * below, np.full(size, 1e-10), (0.0,) * size, (1.0,) * size)

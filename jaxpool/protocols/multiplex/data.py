@@ -227,7 +227,7 @@ class MultiplexPools(Data):
         rows, bits, allowed = len(size), int(size.max()).bit_length(), np.ones((4, 1))
         if size.max() > _SMALL and not is_traced(accuracy):
             sure = np.asarray(accuracy.sensitivity)[:, :1] == 1
-            allowed = ((INFECTED & sure).T @ ~INFECTED == 0) * 1.0
+            allowed = ((INFECTED & sure).T @ ~INFECTED == 0) * 1.0 if sure.any() else allowed
         if shares_programs(self):
             rows, bits = round_up(rows, 8), round_up(bits, 8)
         weight, retests = jax.tree.map(lambda x: pad_to(x * 1.0, rows, 1), (weight, retests))

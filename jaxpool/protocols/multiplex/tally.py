@@ -6,15 +6,20 @@ polynomial, whose derivatives hold on every bound.
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Key
 
+from jaxpool.core import elementary
 from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.batching.lanes import once
 from jaxpool.core.logs import safe_log
 from jaxpool.core.trees import namespace, pytree, static
+
+State = Sequence[Array] | Float[Array, "4 *pool"]  # the chance of each
 
 INFECTED = np.array([[0, 1, 0, 1], [0, 0, 1, 1]], bool)  # with axes (infection, state)
 SIZE_BITS = 24  # the rounding of a power grows with the size, and up to here stays below 1e-8
@@ -31,12 +36,14 @@ def reading_table(
     return first * second
 
 
-def either(a: Float[Array, "4 *pool"], b: Float[Array, "4 *pool"]) -> Float[Array, "4 *pool"]:
+def either(a: State, b: State) -> list[Array]:
     """The state of two independent parts together."""
     both = a[3] * (b[0] + b[1] + b[2] + b[3]) + (a[0] + a[1] + a[2]) * b[3] + a[1] * b[2] + a[2] * b[1]
-    return jnp.stack(
-        [a[0] * b[0], a[1] * (b[0] + b[1]) + a[0] * b[1], a[2] * (b[0] + b[2]) + a[0] * b[2], both]
-    )
+    return [a[0] * b[0], a[1] * (b[0] + b[1]) + a[0] * b[1], a[2] * (b[0] + b[2]) + a[0] * b[2], both]
+
+
+def _joined(a: Float[Array, "4 *pool"], b: Float[Array, "4 *pool"]) -> Float[Array, "4 *pool"]:
+    return jnp.stack(either(a, b))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -48,7 +55,7 @@ def power(
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         total, square, left = state
         half = jnp.floor(left / 2)
-        return jnp.where(left > 2 * half, either(total, square), total), either(square, square), half
+        return jnp.where(left > 2 * half, _joined(total, square), total), _joined(square, square), half
 
     nobody = jnp.zeros_like(member).at[0].set(1)
     return jax.lax.fori_loop(0, bits, step, (nobody, member, number))[0]
@@ -60,7 +67,7 @@ def _power_rule(
 ) -> tuple[Array, Array]:
     (member, number), change = primals, tangents[0]
     fewer = power(member, jnp.maximum(number - 1, 0), bits)
-    return jnp.where(number > 0, either(fewer, member), fewer), number * either(fewer, change)
+    return jnp.where(number > 0, _joined(fewer, member), fewer), number * _joined(fewer, change)
 
 
 @pytree
@@ -89,7 +96,7 @@ class MultiplexTally:
         scale = jax.lax.stop_gradient(member.sum(0))
         scale = jnp.where(scale > 0, scale, 1)
         member = jnp.repeat(member / scale[None], len(self.size), 2)
-        state = functools.reduce(either, power(member, number[None, :, :, None], self.bits).swapaxes(0, 1))
+        state = functools.reduce(_joined, power(member, number[None, :, :, None], self.bits).swapaxes(0, 1))
         chance = (state * self.table[0][:, None, :]).sum(0)
         logs = safe_log(jnp.where(self.weight > 0, chance, 1)) + (number[:, :, None] * jnp.log(scale)).sum(0)
         return jnp.where(self.weight > 0, logs, 0)
@@ -100,19 +107,41 @@ class MultiplexTally:
     def individuals(self) -> Float[Array, ""]:
         return jnp.dot(self.size, self.weight.sum(1))
 
+    def _calls(self, stage: int, infected: Float[Array, "*axes"], k: int) -> Float[Array, "*axes"]:
+        """The chance that a test reads positive for infection k, given the chance that it is."""
+        calls = self.table[stage] @ INFECTED[k]
+        return calls[0] * (1 - infected) + calls[3] * infected
+
     def each_alone(self, prevalence: Float[Array, "point"]) -> Float[Array, "2 point"]:
         """Each infection's own log-likelihood, as if no two tests shared a person. It guides the starts."""
-        total = jnp.zeros((2, len(prevalence)))
         tests = [(0, self.size, self.weight)]
         if self.retests is not None:
             tests.append((1, np.ones(1), (self.weight.sum(1) @ self.retests)[None]))
+        total = jnp.zeros(2 * len(prevalence))
         for stage, size, counts in tests:
-            infected = -jnp.expm1(size[None, :] * jnp.log1p(-prevalence)[:, None])[None]
-            calls = self.table[stage] @ INFECTED.T
-            chance = calls[0][:, None, None] * (1 - infected) + calls[3][:, None, None] * infected
-            for share, read in ((chance, INFECTED), (1 - chance, ~INFECTED)):
-                total += jnp.einsum("kpr,kr->kp", jnp.log(jnp.maximum(share, 1e-300)), read @ counts.T)
-        return total
+            infected = -jnp.expm1(size[:, None] * jnp.log1p(-prevalence)[None])[:, None]
+            calls = [self._calls(stage, infected, k) for k in (0, 1)]
+            chance = jnp.dstack(
+                [jnp.where(INFECTED[k][None, :, None], x, 1 - x) for k, x in enumerate(calls)]
+            )
+            total += counts.ravel() @ jnp.log(jnp.maximum(chance, 1e-300)).reshape(counts.size, -1)
+        return total.reshape(2, -1)
+
+    def both_near(self, first: Float[Array, ""], second: Float[Array, ""]) -> Float[Array, ""]:
+        """A moment estimate of the prevalence of both, from the covariance of the pools' two readings."""
+        logs = once([jnp.log1p(-jnp.minimum(x, 1 - 1e-9)) for x in (first, second)])
+        clean = once([elementary.exp(self.size * x) for x in logs])
+        one, two = (self._calls(0, 1 - x, k) for k, x in enumerate(clean))
+        none, only_one, only_two, both = jnp.unstack(self.weight, axis=1)
+        seen = (both * (1 - one) - only_two * one) * (1 - two) + (none * one - only_one * (1 - one)) * two
+        # The covariance is gain * ((1 + excess)**size - 1), where excess is neither's over independence.
+        gain = clean[0] * clean[1] * jnp.prod((self.table[0][3] - self.table[0][0]) @ INFECTED.T)
+        worth = once(gain * self.size / (one * (1 - one) * two * (1 - two) + 1e-12))
+        information = worth * gain * self.size * (none + only_one + only_two + both)
+        total = information.sum() + 1e-30
+        linear, size = (worth * seen).sum() / total, (information * self.size).sum() / total + 1e-9
+        excess = jnp.log1p(jnp.maximum(size * linear, -0.9)) / size
+        return first * second + (1 - first) * (1 - second) * excess
 
 
 @pytree
