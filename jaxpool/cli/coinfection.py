@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from jaxpool.cli.output import Output
 from jaxpool.cli.reading import METHOD, Accuracy, Files, with_flags
-from jaxpool.tables.options import Options
+from jaxpool.tables.options import PairOptions
 
 _METHOD = Parameter(group=METHOD)
 
@@ -23,7 +23,7 @@ def coinfection(
     second_specificity: Annotated[float | None, _METHOD] = None,
     level: Annotated[float, _METHOD] = 0.95,
     out: Output = Output(),
-    **reading: Unpack[Options],
+    **reading: Unpack[PairOptions],
 ) -> None:
     """The prevalences of two infections and of both, and their odds ratio. Give --result twice.
 

@@ -1,5 +1,6 @@
 """A risk for each person, of one infection or of two."""
 
+import collections
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from typing import TypeAlias
@@ -59,17 +60,21 @@ class Risks:
         if ids is not None and self._ids is not None:
             values = risks_of(self._ids, given, name)
         if values.ndim and earlier.ndim and len(values) != len(earlier):
-            raise InputError(f"There is a {name} for {len(values):,} people, and not for {len(earlier):,}.")
+            raise InputError(f"There is a {name} for {headcount(len(values))}, and not for {len(earlier):,}.")
         self._ids = self._ids or ids
         return values
 
     def __repr__(self) -> str:
-        people = f"{len(self._joint):,} people" if self._joint.ndim > 1 else "the same for everyone"
+        people = headcount(len(self._joint)) if self._joint.ndim > 1 else "the same for everyone"
         return f"Risks({people}{', two infections' * (self._infections == 2)})"
 
     @property
     def _infections(self) -> int:
         return self._joint.shape[-1] // 2
+
+
+def headcount(number: int) -> str:
+    return "1 person" if number == 1 else f"{number:,} people"
 
 
 def _whose(ids: Sequence[Hashable] | None, person: int, several: bool = True) -> str:
@@ -78,8 +83,11 @@ def _whose(ids: Sequence[Hashable] | None, person: int, several: bool = True) ->
 
 def _entries(given: RiskLike) -> tuple[list[Hashable] | None, object]:
     if hasattr(given, "items") and not hasattr(given, "columns"):
-        pairs = list(given.items())
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        ids = [pair[0] for pair in given.items()]
+        if len(set(ids)) < len(ids):
+            twice = collections.Counter(ids).most_common(1)[0][0]
+            raise InputError(f"Person {twice!r} has more than one risk. A Series' index gives the ids.")
+        return ids, [pair[1] for pair in given.items()]
     return None, list(given) if isinstance(given, Iterator | ValuesView) else given
 
 
@@ -118,12 +126,9 @@ def risks_of(people: Sequence[Hashable], given: RiskLike, name: str = "risk") ->
     if ids is None:
         shape = np.array(values, object).shape
         if len(shape) == 1 and shape[0] != len(people):
-            raise InputError(f"There are {len(people):,} people, but {counted(shape[0], name)}.")
+            raise InputError(f"Found {counted(shape[0], name)} for {headcount(len(people))}.")
         return np.broadcast_to(_checked(name, people, values), len(people))
     position = {person: at for at, person in enumerate(ids)}
-    if len(position) < len(ids):
-        twice = next(person for at, person in enumerate(ids) if position[person] != at)
-        raise InputError(f"Person {twice!r} has more than one {name}.")
     if missing := [person for person in people if person not in position]:
         others = f", nor have {len(missing) - 1:,} more" * (len(missing) > 1)
         raise InputError(f"Person {missing[0]!r} has no {name}{others}.")

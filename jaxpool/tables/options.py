@@ -160,6 +160,36 @@ class Options(PoolOptions, total=False):
     by: Annotated[Names, Option("columns", "Columns to group by.")]
 
 
+_ALL = typing.get_type_hints(Options, localns={"Source": object}, include_extras=True)
+
+
+def _as_in_options(name: str) -> Option:
+    option: Option = _ALL[name].__metadata__[0]
+    return option
+
+
+class PairOptions(FileOptions, total=False):
+    """For independent pools that each have two results."""
+
+    size: Annotated[str | int | None, _as_in_options("size")]
+    missing_size: Annotated[int | None, _as_in_options("missing_size")]
+    result: Annotated[
+        Names, Option("columns", "The two columns of results, or with `target` the one that holds both.")
+    ]
+    target: Annotated[
+        str | None,
+        Option("column", "With `pool`: the column that says which infection a row's result is for."),
+    ]
+    pool: Annotated[Names, _as_in_options("pool")]
+    pool_result: Annotated[str | None, _as_in_options("pool_result")]
+    pool_size: Annotated[str | None, _as_in_options("pool_size")]
+    date: Annotated[str | None, _as_in_options("date")]
+    period: Annotated[str | None, _as_in_options("period")]
+    by: Annotated[Names, _as_in_options("by")]
+    join: Annotated["Source | None", _as_in_options("join")]
+    on: Annotated[Names, _as_in_options("on")]
+
+
 class RetestOptions(Options, total=False):
     members: Annotated[
         str | None,

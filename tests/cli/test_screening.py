@@ -31,7 +31,7 @@ def test_following_the_next_tests_finds_every_positive(people, tmp_path, options
     rows = records("design", "pools", people, *options)
     assert sorted(row["id"] for row in rows) == sorted(IDS)
     infected = {value for row in rows if row["id"] in positives for value in row.values()}
-    text = "test,result\nS0,\n"
+    text = "test,result\n" + "S0,\n" * (not options)
     for _ in range(4):
         found = records("decode", write(results, text), "--people", plan)
         due = {test for row in found if row["next"] for test in row["next"].split("; ")}
@@ -78,7 +78,7 @@ def test_one_risk_needs_no_file_of_people(tmp_path):
         ("a,0.1,p\nb,1.5,p", "p,1", "'1.5' in line 3. The risk of 'b'"),
         ("a,0.1,p\nb,,p", "p,1", "empty in line 3. The risk of 'b'"),
         ("a,0.1,p\nA,0.1,p", "p,1", "an id of their own"),
-        ("a,0.1,b\nb,0.1,b", "b,1", "'b' names a"),
+        ("a,0.1,b\nb,0.1,b", "b,1", "'b' names two different tests"),
         ("a,0.1,p\nb,10%,p", "p,1\nc,1", "line 3. 'c' is no person or pool"),
         (
             "a,0.1,p\nb,0.1,p",
@@ -93,6 +93,22 @@ def test_bad_input_names_the_row(tmp_path, people, results, message):
     outcome = run("decode", write(tmp_path / "results.csv", f"test,result\n{results}\n"), "--people", plan)
     assert outcome.code == 2
     assert message in outcome.err
+
+
+@pytest.mark.parametrize(
+    "plan", ["id,pool,subpool\na,p,A\nb,q,A\n", "id,array,row,column\na,p,A,x\nb,q,A,y\n"]
+)
+def test_one_name_in_two_plates_is_not_one_pool(tmp_path, plan):
+    results = write(tmp_path / "r.csv", "test,result\nA,1\n")
+    plan = write(tmp_path / "plan.csv", plan.replace("\na,", "\nann,"))
+    assert "'A' is in 'p' and in 'q'" in run("decode", results, "--people", plan, "--risk", 0.1).err
+
+
+def test_an_array_plan_gives_its_cost(people):
+    scheme, risks = jp.design.ArrayTesting((3, 7)), jp.design.Risks(RISKS)
+    tests = jp.design.operating_characteristics(scheme, risks, assay=jp.Assay(0.8)).expected_tests
+    outcome = run("design", "pools", people, "--array", "3x7", "--sensitivity", 0.8)
+    assert f"10 pools, and expect {tests:.1f} tests in all" in outcome.err
 
 
 def test_the_plan_is_not_overwritten(people, tmp_path):

@@ -30,6 +30,15 @@ def test_two_result_columns(tmp_path):
     np.testing.assert_allclose(
         found[["pools", "first", "both", "both_upper", "p_value"]], expected, atol=1e-7
     )
+    long = pools().rename_axis("id").reset_index().melt(["id", "site", "n"], var_name="virus")
+    long = pd.concat([long, long[:1].assign(id=999)]).sample(frac=1, random_state=0)
+    options = {"size": "n", "result": "value", "target": "virus", "pool": "id", "by": "site"}
+    with pytest.warns(jp.Notice, match=r"Left out 1 pool with only one|first infection is 'a'"):
+        pd.testing.assert_frame_equal(jp.tables.coinfection(long, **options), found)
+    with pytest.raises(jp.InputError, match="must name two infections"):
+        jp.tables.coinfection(long.assign(virus=long.virus.where(long.id != 999, "c")), **options)
+    with pytest.warns(jp.Notice), pytest.raises(jp.InputError, match="one size for the first"):
+        jp.tables.coinfection(long.assign(n=long.n + (long.virus == "a")), **options)
     pools().rename_axis("id").loc[lambda x: x.index.repeat(10)].to_csv(tmp_path / "members.csv")
     (row,) = records(
         "coinfection",
@@ -50,10 +59,10 @@ def test_two_result_columns(tmp_path):
     ("options", "message"),
     [
         ({"result": "a"}, "--result twice"),
-        ({"count": 2}, "which pools had both"),
-        ({"cluster": "site"}, "leave out --cluster"),
+        ({"result": ["share", "b"]}, "which pools had both"),
+        ({"result": "a", "target": "site"}, "give --pool"),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises(jp.InputError, match=message):
-        jp.tables.coinfection(pools(), size="n", **{"result": ["a", "b"]} | options)
+        jp.tables.coinfection(pools().assign(share="1/2"), size="n", **options)

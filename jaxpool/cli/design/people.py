@@ -91,5 +91,7 @@ def pools(
         )
     else:
         out.write(
-            plans.array_plan(people, (int(shape[1]), int(shape[2])), "spiral" if spiral else "gradient")
+            plans.array_plan(
+                people, accuracies, (int(shape[1]), int(shape[2])), "spiral" if spiral else "gradient"
+            )
         )

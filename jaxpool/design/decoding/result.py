@@ -18,7 +18,7 @@ from jaxpool.core.logs import LOG_ZERO
 from jaxpool.core.trees import is_traced
 from jaxpool.design.decoding.solving import Solution
 from jaxpool.design.decoding.ties import MOST_TIES
-from jaxpool.design.risks import RiskLike, Risks, risks_of
+from jaxpool.design.risks import RiskLike, Risks, headcount, risks_of
 from jaxpool.errors import InputError, Notice
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.models.independent import Independent
@@ -39,14 +39,14 @@ class Decoding(Displayed):
         probability: Of each being positive, given all results.
         exact: False if some of it is approximated, by sampling.
         standard_error: Of each probability, from that sampling. 0 where it is exact.
-        log_evidence: The log-probability of the results.
+        log_likelihood: The log-probability of the results.
     """
 
     individuals: list[Hashable]
     probability: Float[HostArray, "*batch person"]
     exact: bool
     standard_error: Float[HostArray, "*batch person"]
-    log_evidence: Float[HostArray, "*batch"]
+    log_likelihood: Float[HostArray, "*batch"]
     _solution: Solution | None
 
     @property
@@ -82,7 +82,7 @@ class Decoding(Displayed):
     def _report(self) -> Report:
         chance = self.probability.reshape(-1, len(self.individuals)).mean(0)
         rows = [(str(self.individuals[i]), chance[i]) for i in np.argsort(-chance, kind="stable")[:_SHOWN]]
-        title = f"{chance.sum():.3g} expected positives among {len(chance):,} people"
+        title = f"{chance.sum():.3g} expected positives among {headcount(len(chance))}"
         notes = [f"The other {len(chance) - _SHOWN:,} are no higher."] * (len(chance) > _SHOWN)
         notes += (
             []
@@ -123,7 +123,7 @@ def decode(
     """
     if not isinstance(retests, Retests):
         raise InputError(f"decode takes Retests(members, result), but was given a {type(retests).__name__}.")
-    if is_traced(retests, risks, assay):
+    if is_traced(retests, assay):
         raise InputError("decode runs on the host and cannot be traced. Retests.probability_positive can.")
     if isinstance(risks, Risks):
         raise InputError(

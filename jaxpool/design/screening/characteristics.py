@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpool.core.arrays import HostArray
-from jaxpool.design.risks import Risks
+from jaxpool.design.risks import Risks, headcount
 from jaxpool.design.screening.schemes import Scheme
 from jaxpool.design.screening.states import Readings, bits
 from jaxpool.errors import InputError
@@ -76,7 +76,7 @@ class Screening(Displayed):
         people = protocol.individuals
         if risks._joint.shape[:-1] not in ((), (people,)):
             raise InputError(
-                f"The protocol is for {people:,} people, but there are {len(risks._joint):,} risks."
+                f"The protocol is for {headcount(people)}, but the risks are of {len(risks._joint):,}."
             )
         joint = np.broadcast_to(risks._joint, (people, readings.states))
         order = (
@@ -91,16 +91,17 @@ class Screening(Displayed):
         )
 
     def _title(self) -> str:
-        return f"{self.protocol!r}, for {len(self.ids):,} people"
+        return f"{self.protocol!r}, for {headcount(len(self.ids))}"
 
     def _report(self) -> Report:
         variance = self.tests_variance
         rows: list[tuple[str, object]] = [("expected tests", self.expected_tests)]
         rows += [] if variance is None else [("their standard deviation", variance**0.5)]
-        rows += [
-            (name.replace("_", " "), getattr(self, name))
-            for name in ("tests_per_individual", *Accuracy._fields)
-        ]
+        rows.append(("tests per individual", self.tests_per_individual))
+        for name in Accuracy._fields:
+            values = np.atleast_1d(getattr(self, name))
+            which = [""] if len(values) == 1 else [", first", ", second"]
+            rows += [(name.replace("_", " ") + x, value) for x, value in zip(which, values, strict=True)]
         return Report(self._title(), ("characteristic", "value"), rows)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxpool.core import checks
 from jaxpool.core.arrays import HostArray
-from jaxpool.design.risks import RiskLike, Risks
+from jaxpool.design.risks import RiskLike, Risks, headcount
 from jaxpool.design.screening.characteristics import Screening
 from jaxpool.design.screening.hierarchies.runs import Runs
 from jaxpool.design.screening.hierarchies.scheme import HierarchicalTesting
@@ -38,10 +38,11 @@ class Grouping(Screening):
         return [[self.ids[i] for i in pool] for pool in np.split(self.order, np.cumsum(self.sizes)[:-1])]
 
     def _title(self) -> str:
-        sizes = ", ".join(map(str, self.sizes[:30])) + ", ..." * (len(self.sizes) > 30)
-        return (
-            f"{len(self.ids):,} people in {self.protocol.stages} stages, in pools of {sizes} by rising risk"
-        )
+        def listed(sizes: tuple[int, ...]) -> str:
+            return ", ".join(map(str, sizes[:30])) + ", ..." * (len(sizes) > 30)
+
+        first = f"{listed(self.first_sizes)} and then of " * (self.first_sizes != self.sizes)
+        return f"{headcount(len(self.ids))} by rising risk, in pools of {first}{listed(self.sizes)}"
 
 
 def best_grouping(
@@ -50,7 +51,7 @@ def best_grouping(
     stages: int = 2,
     largest_size: int | None = None,
     threshold: float | None = None,
-    first_size: int | None = None,
+    threshold_size: int | None = None,
     assay: Assays = None,
 ) -> Grouping:
     """The pools with the fewest expected tests, among all runs of people sorted by risk (Hwang, 1975).
@@ -62,7 +63,7 @@ def best_grouping(
         largest_size: The most that the laboratory can pool.
         threshold: For comparison, the rule of McMahan, Tebbs and Bilder (2012): people above this risk are
             tested alone, and the rest in pools of the best common size.
-        first_size: That rule, with its threshold where pools of this size stop saving tests.
+        threshold_size: That rule, with its threshold where pools of this size stop saving tests.
         assay: One accuracy, or one for each stage. For two infections, it can be a pair of assays.
 
     >>> best_grouping([0.01, 0.6, 0.02, 0.01, 0.2, 0.15]).pools
@@ -85,13 +86,15 @@ def best_grouping(
             f"{_MOST_COSTS:,}. Give a smaller largest_size."
         )
     runs = Runs(people._joint[order], readings)
-    if threshold is None and first_size is None:
+    if threshold is None and threshold_size is None:
         first, sizes = (runs.best_pools(largest),) * 2 if stages == 2 else runs.best_nested(largest)
-    elif stages == 3 or (threshold is not None and first_size is not None):
-        raise InputError("The threshold rule has two stages, and takes either threshold or first_size.")
+    elif stages == 3 or (threshold is not None and threshold_size is not None):
+        raise InputError("The threshold rule has two stages, and takes either threshold or threshold_size.")
     else:
-        if first_size is not None:
-            threshold = _threshold(runs, risk[order], checks.count("first_size", first_size, smallest=2))
+        if threshold_size is not None:
+            threshold = _threshold(
+                runs, risk[order], checks.count("threshold_size", threshold_size, smallest=2)
+            )
         threshold = checks.number("threshold", threshold, strict=False)
         pooled = int((risk <= threshold).sum())
         first = sizes = _common_size(runs, pooled, largest) + [1] * (n - pooled)

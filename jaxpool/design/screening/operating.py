@@ -1,6 +1,7 @@
 """What a retesting protocol costs, how well it classifies, and what it tells of the prevalence."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Literal, TypeAlias, overload
 
 import numpy as np
@@ -28,9 +29,6 @@ class OperatingCharacteristics(Displayed):
 
     Attributes:
         expected_tests: In one run of the protocol.
-        arrangement: How people with `Risks` take their places. "gradient" fills a hierarchy from the lowest
-            risk up, and an array's columns or Sterrett's queue from the highest down. "spiral" gathers an
-            array's highest risks in a corner. "given" keeps their order.
         tests_per_individual: The relative cost.
         sensitivity: The chance that a positive individual is classified as positive.
         specificity: The chance that a negative individual is classified as negative.
@@ -90,6 +88,9 @@ def operating_characteristics(
         prevalence: A number, an array of numbers to try, or the `Risks` of the people in one run.
         assay: One accuracy, or one for each stage. For two infections, it can be a pair of assays.
         individuals: The size of the study, for the variances. By default one run of the protocol.
+        arrangement: How people with `Risks` take their places. "gradient" fills a hierarchy from the lowest
+            risk up, and an array's columns or Sterrett's queue from the highest down. "spiral" gathers an
+            array's highest risks in a corner. "given" keeps their order.
 
     >>> from jaxpool.design import HierarchicalTesting
     >>> print(operating_characteristics(HierarchicalTesting([11, 1]), 0.01).tests_per_individual.round(4))
@@ -103,10 +104,8 @@ def operating_characteristics(
         return Screening._of(
             protocol, prevalence, Readings.of(assay, prevalence._infections, protocol.stages), arrangement
         )
-    if arrangement != "gradient":
-        raise InputError(
-            "An arrangement is of people with their own risks. Pass Risks([...]) as the prevalence."
-        )
+    if arrangement != "gradient" or isinstance(prevalence, Mapping):
+        raise InputError("For people with their own risks, pass Risks(...) as the prevalence.")
     total = protocol.individuals if individuals is None else checks.count("individuals", individuals)
     return _at_prevalence(protocol, checks.probability("prevalence", prevalence), assay, total)
 

@@ -45,9 +45,7 @@ def decode_table(
     name, where = members or test or "test", options["where"] or {}
     table = read_table(source, [name, result, *where], sheet=options["sheet"], encoding=options["encoding"])
     table.column(name, "--test" if members is None else "--members")
-    if not len(table):
-        raise InputError("The table is empty: it has column names, but no rows.")
-    table = table.take(matching_rows(table, where))
+    table = table.take(matching_rows(table, where)) if len(table) else table
     column, results = table.column(name, "--test"), table.column(result, "--result")
     found = read_results(table, results, options, np.zeros(len(table), bool))
     table.refuse(
@@ -61,7 +59,7 @@ def decode_table(
     column = table.column(name, "--test")
     names = (
         column.spread([name_of(cell) for cell in column.cells], object)[:, None]
-        if members is None
+        if members is None or not len(table)
         else read_members(table, column)[0]
     )
     if people is None:

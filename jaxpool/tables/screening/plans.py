@@ -9,9 +9,11 @@ from jaxtyping import Int
 
 from jaxpool.core.arrays import HostArray
 from jaxpool.design import answers
+from jaxpool.design.risks import Risks, headcount
 from jaxpool.design.screening.arrays.grid import picked, ranks
 from jaxpool.design.screening.arrays.scheme import ArrayTesting
 from jaxpool.design.screening.grouping import best_grouping
+from jaxpool.design.screening.operating import Arrangement, operating_characteristics
 from jaxpool.errors import InputError
 from jaxpool.files.messages import notify, quoted
 from jaxpool.tables.screening.people import CROSSED, NESTED, Accuracies, People, name_of
@@ -41,7 +43,9 @@ def nested_plan(
     return _frame(people, found.order, labels)
 
 
-def array_plan(people: People, shape: tuple[int, int], arrangement: str) -> pd.DataFrame:
+def array_plan(
+    people: People, accuracies: Accuracies, shape: tuple[int, int], arrangement: Arrangement
+) -> pd.DataFrame:
     """The highest risks fill the first array. The last may have empty places."""
     protocol = ArrayTesting(shape)
     array, rank = np.divmod(np.arange(len(people.ids)), protocol.individuals)
@@ -49,13 +53,33 @@ def array_plan(people: People, shape: tuple[int, int], arrangement: str) -> pd.D
     labels = {"array": [f"array {number + 1}" for number in array]}
     for name, line in zip(CROSSED[1:], lines, strict=True):
         labels[name] = [f"{name} {a + 1}.{b + 1}" for a, b in zip(array, line, strict=True)]
-    return _frame(people, np.argsort(-people.risk, kind="stable"), labels)
+    order, assay = np.argsort(-people.risk, kind="stable"), accuracies.where(np.array([False, True]))
+    spare = len(order) % protocol.individuals
+    tests = sum(
+        operating_characteristics(protocol, Risks(risks), assay=assay, arrangement=arrangement).expected_tests
+        for risks in people.risk[order[: len(order) - spare]].reshape(-1, protocol.individuals)
+    )
+    first = answers.counted(sum(len(set(labels[name])) for name in CROSSED[1:]), "pool")
+    scope = f"besides those of the last array, which has {headcount(spare)}" if spare else "in all"
+    notify(f"Start with {first}" + (f", and expect {tests:,.1f} tests {scope}." if tests else "."))
+    return _frame(people, order, labels)
 
 
 def _frame(people: People, order: Int[HostArray, "person"], labels: dict[str, list[str]]) -> pd.DataFrame:
     ids = [people.ids[person] for person in order]
     Plan(People(ids, people.risk[order], labels))  # refuses an id that is also the name of a pool
     return pd.DataFrame({"id": ids, "risk": people.risk[order], **labels})
+
+
+def _check_within(people: People, inner: str, outer: str) -> None:
+    """A name is one test, so row A of two plates would be read as a single pool."""
+    parents: dict[str, str] = {}
+    for label, parent in zip(people.plan[inner], people.plan[outer], strict=True):
+        if label and name_of(other := parents.setdefault(name_of(label), parent)) != name_of(parent):
+            raise InputError(
+                f"The {inner} {quoted(label)} is in {quoted(other)} and in {quoted(parent)}. "
+                f"A result names its test, so give each {inner} a name of its own."
+            )
 
 
 class Plan:
@@ -75,8 +99,12 @@ class Plan:
         for (column, label), inside in members.items():
             if label and self.named.setdefault(label, frozenset(inside)) != frozenset(inside):
                 raise InputError(
-                    f"{quoted(label)} names a {column} and also a person or another pool. Rename one."
+                    f"{quoted(label)} names two different tests: see the plan's column {quoted(column)}. "
+                    "Give each pool a name that no other pool or person has, such as 'pool 1'."
                 )
+        for inner, outer in (("subpool", "pool"), ("row", "array"), ("column", "array")):
+            if inner in names and outer in people.plan:
+                _check_within(people, inner, outer)
 
     def progress(self, results: Mapping[Members, bool]) -> tuple[list[str], list[str]]:
         """For each person, the protocol's call, and the tests of theirs that it needs next."""

@@ -22,7 +22,7 @@ def test_reference_cases(reference):
         check = case["check"]
         ours = [
             *found.probability,
-            found.log_evidence,
+            found.log_likelihood,
             found.most_probable_probability,
             *found.positives_distribution,
         ]
@@ -69,7 +69,7 @@ def test_random_records_against_enumeration():
         np.testing.assert_allclose(
             found.positives_distribution, np.bincount(statuses.sum(1), posterior), atol=1e-12
         )
-        assert found.log_evidence == pytest.approx(np.log(weight.sum()))
+        assert found.log_likelihood == pytest.approx(np.log(weight.sum()))
         assert found.most_probable == sorted(
             ids[x > 0].tolist() for x in statuses[weight > weight.max() * (1 - 1e-10)]
         )
@@ -83,7 +83,7 @@ def test_equal_risks_give_the_gradient_of_the_likelihood():
         batch = jp.simulate(model, params, protocol.plan(2), key=0, replicates=5)
         found = jp.decode(batch, 0.1, assay=model.assay)
         np.testing.assert_allclose(found.probability, batch.probability_positive(model, params), atol=1e-12)
-        np.testing.assert_allclose(found.log_evidence, model.log_likelihood(params, batch))
+        np.testing.assert_allclose(found.log_likelihood, model.log_likelihood(params, batch))
 
 
 def test_countless_ties_are_cut_short():
@@ -126,7 +126,7 @@ def test_sampling_agrees_with_the_exact_answer(seed):
     assert (
         abs(sampled.probability - exact.probability) <= np.minimum(0.03, 5 * sampled.standard_error + 1e-3)
     ).all()
-    assert sampled.log_evidence == pytest.approx(exact.log_evidence, abs=0.2)
+    assert sampled.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.2)
     assert sampled.most_probable == exact.most_probable
 
 
@@ -158,7 +158,8 @@ def test_384_people_in_48_pools_that_can_err():
         ([1, 1, 0], {"ann": 0.1, "bo": -0.1}, "person 'bo' must be a number between 0 and 1, but is -0.1"),
         ([1, 1, 0], [0.1, 2], "person 'bo'"),
         ([1, 1, 0], 1.5, "The risk must be a number between 0 and 1, but is 1.5"),
-        ([1, 1, 0], [0.1], "2 people, but 1 risk"),
+        ([1, 1, 0], [0.1], "1 risk for 2 people"),
+        ([1, 1, 0], {"ann": 0.1, 7: 0.2}, "'bo' has no risk"),
         ([1, 1, 0], pd.Series([0.1, 0.2, 0.3], ["ann", "bo", "ann"]), "'ann' has more than one risk"),
         (
             [1, 0, 0],

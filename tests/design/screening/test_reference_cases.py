@@ -112,7 +112,7 @@ def test_best_configurations(case):
 @cases("threshold_dorfman")
 def test_the_threshold_rule(case):
     (risks, assay), check = inputs(case), case["check"]
-    rule = {name: case[name] for name in ("threshold", "first_size") if name in case}
+    rule = {"threshold": case.get("threshold"), "threshold_size": case.get("first_size")}
     found = design.best_grouping(risks, largest_size=case["largest"], assay=assay, **rule)
     assert list(found.sizes) == check["sizes"]
     close(found.threshold, check["threshold"])
