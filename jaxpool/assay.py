@@ -11,7 +11,6 @@ from jaxtyping import Float, Int, Real
 
 from jaxpool.core import checks, elementary
 from jaxpool.core.arrays import AnyArray, Array, HostArray
-from jaxpool.core.batching import lanes
 from jaxpool.core.logs import LOG_ZERO, Risk, log_choose, log_complement, safe_log
 from jaxpool.core.trees import is_traced, namespace, pytree, round_up, static
 from jaxpool.errors import InputError
@@ -193,19 +192,19 @@ class Response:
         if self.kept is not None:
             log_mass, positive, negative = self.contents(risk)
             return _log_mean(log_mass, positive[None]), _log_mean(log_mass, negative[None])
-        log_clean = jnp.asarray(risk.log_negative[:, None] * self.size[None, :])
+        # With the prevalences innermost, as every sum over kinds wants them.
+        log_clean = jnp.asarray(self.size[:, None] * risk.log_negative[None, :])
         if self.perfect:
-            return log_complement(log_clean), log_clean
-        sensitivity, specificity = self.sensitivity[None, :], self.specificity[None, :]
+            return log_complement(log_clean).T, log_clean.T
+        sensitivity, specificity = self.sensitivity[:, None], self.specificity[:, None]
         gap = sensitivity + specificity - 1
-        clean, change = lanes.once((elementary.exp(log_clean), elementary.expm1(log_clean)))
+        clean, change = elementary.exp_and_expm1(log_clean)
         hit, miss = 1 - specificity - gap * change, 1 - sensitivity + gap * clean
         log_hit = jnp.where(hit > 0, elementary.log(jnp.where(hit > 0, hit, 1)), LOG_ZERO)
         # With full sensitivity a negative's chance underflows long before its logarithm does.
         sizeable = miss > 1e-100
-        return log_hit, jnp.where(
-            sizeable, elementary.log(jnp.where(sizeable, miss, 1)), jnp.log(gap) + log_clean
-        )
+        log_miss = jnp.where(sizeable, elementary.log(jnp.where(sizeable, miss, 1)), jnp.log(gap) + log_clean)
+        return log_hit.T, log_miss.T
 
     def contents(
         self, risk: Risk

@@ -61,6 +61,20 @@ def expm1(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return scale * excess + (scale - 1)
 
 
+@jax.custom_jvp
+def exp_and_expm1(x: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """For x up to 0. The smaller of the two gives the other, so one kernel serves both."""
+    (scale, excess), near = _split_exponential(x), x > -0.7
+    smaller = once(scale * excess + jnp.where(near, scale - 1, scale))
+    return jnp.where(near, 1 + smaller, smaller), jnp.where(near, smaller, smaller - 1)
+
+
+@exp_and_expm1.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    values = exp_and_expm1(*primals)
+    return values, (values[0] * tangents[0],) * 2
+
+
 @jax.jit
 def _logarithm(x: Array, excess: Array | None = None) -> Array:
     """`excess` is x - 1, where that is known more exactly."""

@@ -18,8 +18,6 @@ from jaxpool.core.trees import pick
 from jaxpool.inference.status import Status
 from jaxpool.models.base import Problem
 
-_GROUPS = 4
-
 
 class Modes(NamedTuple):
     """The local maxima that were climbed. A place that was not used has the value -inf."""
@@ -71,37 +69,48 @@ def _on_bounds(box: Box, point: newton.Point) -> tuple[Array, Array]:
     return vector, point.value + linalg.total(point.gradient * box.overshoot(point.x))
 
 
+def _merit(problem: Problem, point: newton.Point) -> Float[Array, ""]:
+    """The value, with a tie going to the simpler answer."""
+    (vector, value), (low, high) = _on_bounds(problem.box(), point), problem.box().touches(point.x)
+    bonus = 4 * problem.degenerate(vector) + linalg.total(2.0 * low + high) / len(vector)
+    return jnp.where(value > -jnp.inf, value + bonus * (1e-10 + 1e-14 * abs(value)), -jnp.inf)
+
+
 def _climb_all(
-    climb: Callable[[Array], newton.Summit], starts: Starts, drop: float | Array, size: int
-) -> newton.Summit:
+    problem: Problem, climb: Callable[[Array], newton.Summit], starts: Starts, drop: float | Array
+) -> tuple[newton.Summit, Modes]:
     """From the most promising start on, while one could end within `drop` of the best.
 
     Each result is kept as one flat row, since every array in a loop's state costs a kernel or two.
     """
 
-    def flatten(summit: newton.Summit) -> Array:
-        return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(summit)])
+    def flat_climb(number: Array) -> Array:
+        summit = climb(number)
+        fields = _merit(problem, summit.point), *jax.tree.leaves(summit)
+        return jnp.concatenate([jnp.ravel(x).astype(float) for x in fields])
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         rows, waiting, climbs = state
-        promising = (waiting.max() >= rows[:, size].max() - drop - 1e-6) & (waiting.max() > -jnp.inf)
+        promising = (waiting.max() >= rows[:, 0].max() - drop - 1e-6) & (waiting.max() > -jnp.inf)
         return (climbs == 0) | (promising & (climbs < starts.most))
 
     def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, waiting, climbs = state
         number = first_largest(waiting)
-        row = lanes.only_if(unfinished(state), lambda: flatten(climb(number)), nowhere, groups=_GROUPS)
+        row = lanes.only_if(unfinished(state), lambda: flat_climb(number), nowhere)
         rows = jnp.where(np.arange(starts.most)[:, None] == climbs, row[None], rows)
         return rows, jnp.where(np.arange(len(waiting)) == number, -jnp.inf, waiting), climbs + 1
 
-    ends = np.cumsum([size, 1, size, size * size, size])
-    nowhere = jnp.asarray(np.where(np.arange(ends[-1] + 1) == size, -np.inf, 0))
+    size = len(problem.box().lower)
+    ends = np.cumsum([1, size, 1, size, size * size, size])
+    nowhere = jnp.asarray(np.where(np.isin(np.arange(ends[-1] + 1), [0, ends[1]]), -np.inf, 0))
     first = jnp.tile(nowhere, (starts.most, 1)), starts.promise.astype(float), jnp.asarray(0)
-    x, value, gradient, hessian, free, converged = jnp.split(
-        jax.lax.while_loop(unfinished, visit, first)[0], ends, 1
+    rows = jax.lax.while_loop(unfinished, visit, first)[0]
+    _, x, value, gradient, hessian, free, converged = jnp.split(rows[first_largest(rows[:, 0])], ends)
+    best = newton.Summit(
+        newton.Point(x, value[0], gradient, hessian.reshape(size, size)), free > 0, converged[0] > 0
     )
-    point = newton.Point(x, value[:, 0], gradient, hessian.reshape(-1, size, size))
-    return newton.Summit(point, free > 0, converged[:, 0] > 0)
+    return best, Modes(rows[:, 1 : ends[1]], rows[:, ends[1]])
 
 
 def _search(problem: Problem, solver: str, drop: float | Array) -> Maximum:
@@ -121,18 +130,11 @@ def _search(problem: Problem, solver: str, drop: float | Array) -> Maximum:
             x = jnp.where(problem.degenerate(start), x, near)
         return newton.maximize(expansion, x, lower, upper)
 
-    def merit(point: newton.Point) -> Array:
-        (vector, value), (low, high) = _on_bounds(box, point), box.touches(point.x)
-        # A tie goes to the simpler answer.
-        bonus = 4 * problem.degenerate(vector) + linalg.total(2.0 * low + high) / len(vector)
-        return jnp.where(value > -jnp.inf, value + bonus * (1e-10 + 1e-14 * abs(value)), -jnp.inf)
-
     if starts.most == 1:
         best = climb(jnp.asarray(0))
         modes = pick(Modes(best.point.x, best.point.value), None)
     else:
-        summits = _climb_all(climb, starts, drop, len(lower))
-        best, modes = pick(summits, first_largest(jax.vmap(merit)(summits.point))), Modes(*summits.point[:2])
+        best, modes = _climb_all(problem, climb, starts, drop)
     vector, value = _on_bounds(box, best.point)
     interior = ~jnp.logical_or(*box.touches(best.point.x)) & ~problem.degenerate(vector)
     status = _status(problem, best, vector, interior)

@@ -152,7 +152,7 @@ def _best_walk(problem: Problem, question: _Question, index: Array, start: Array
         return question.walk(problem, start)
 
     def visit(tour: _Tour) -> _Tour:
-        new = lanes.only_if(tour.wanted, lambda: question.walk(problem, tour.start), tour.best, groups=4)
+        new = lanes.only_if(tour.wanted, lambda: question.walk(problem, tour.start), tour.best)
         old, here = tour.best.point, new.point
         gain = jnp.where(
             question.sign == 0, here.value - old.value, question.sign * question.own(here.x - old.x)

@@ -23,6 +23,14 @@ def test_values_are_within_a_few_units_in_the_last_place(name, points, x64):
     assert_allclose(jax.jit(getattr(elementary, name))(jnp.array(points)), expected, rtol=1e-15)
 
 
+def test_the_exponential_with_its_excess_over_one(x64):
+    points = jnp.append(POWERS[POWERS <= 0], -1e200)
+    both = jax.jit(elementary.exp_and_expm1)(points)
+    assert_allclose(both, [np.exp(points), np.expm1(points)], rtol=1e-15)
+    for transform in jax.jacrev, jax.hessian:
+        assert_allclose(transform(elementary.exp_and_expm1)(-2.0), np.exp([-2, -2]), rtol=1e-15)
+
+
 def test_extremes(x64):
     points = jnp.array([-np.inf, -1e300, -800, np.nan])
     assert_allclose(elementary.exp(points), [0, 0, 0, np.nan], atol=1e-307)

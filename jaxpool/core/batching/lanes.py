@@ -14,6 +14,9 @@ from jaxpool.core.trees import select
 S = TypeVar("S")
 T = TypeVar("T")
 
+_GROUPS = 4  # more waste fewer lanes, but each runs every kernel
+_FEW_LANES = 16  # below these, calling a kernel costs as much as its work, so two groups do
+
 
 def own(tree: T) -> T:
     """Inside a user's `shard_map`, marked as each device's own, so that no derivative is summed."""
@@ -50,11 +53,11 @@ def once(tree: T) -> T:
     return jax.tree.map(_divided, tree)
 
 
-def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T, *, groups: int) -> T:
+def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is needed. It has no derivatives.
 
     Under `vmap` a `cond` would run in every lane. Here the lanes that need it are gathered into groups, so
-    rare work costs the other datasets nothing. More `groups` waste fewer lanes, but each runs every kernel.
+    rare work costs the other datasets nothing.
     """
     closed = jax.make_jaxpr(jax.jit(compute))()
     structure = jax.tree.structure(otherwise)
@@ -70,7 +73,7 @@ def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T, *, 
     def in_groups(
         lanes: int, batched: tuple[bool, T, list[bool]], needed: Array, result: T, inputs: list[Array]
     ) -> tuple[T, T]:
-        size, mapped = -(-lanes // groups), batched[2]
+        size, mapped = max(-(-lanes // _GROUPS), min(-(-lanes // 2), _FEW_LANES)), batched[2]
 
         def spread(leaf: Array, has_lanes: bool) -> Array:
             return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *jnp.shape(leaf)))

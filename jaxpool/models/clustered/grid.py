@@ -60,8 +60,11 @@ class Grid(NamedTuple):
         """Rows beyond the ends stand for the bounds."""
         return jnp.where(row < 0, 0, jnp.where(row > self.values.shape[1] - 1, 1, self.prevalences.at(row)))
 
-    def starts(self) -> Starts:
-        """The peaks on the ridge of each correlation's best prevalence, and any others at correlation 0."""
+    def starts(self, unimodal: bool) -> Starts:
+        """The peaks on the ridge of each correlation's best prevalence, and any others at correlation 0.
+
+        There are no others if the likelihood is known to be `unimodal` there.
+        """
         (columns, last), ends = self.values.shape, (self.unclustered[0], self.unclustered[-1])
         rows, heights = lanes.once(scan.ridge(self.values))
         # A peak at the grid's edge, or on the plateau of saturated pools, starts from the bound itself.
@@ -69,19 +72,17 @@ class Grid(NamedTuple):
         at_zero = (rows == 0) & (heights <= ends[0])
         at_one = (heights <= ends[1] + slack) & ((rows == last - 1) | (heights >= ends[1] - slack))
         rows = jnp.where(at_zero, -1, jnp.where(at_one, last, rows))
-        on_ridge = scan.promises(heights, _ROUNDING)
-        peaks = on_ridge > -jnp.inf
-        on_ridge = jnp.where(peaks & at_zero, ends[0], jnp.where(peaks & at_one, ends[1], on_ridge))
-        # The ridge has already led away from the peak at correlation 0 that lies on it.
-        places = np.arange(-1, last + 1)
-        known = jnp.where(
-            places < 0,
-            (peaks & at_zero).any(),
-            jnp.where(places == last, (peaks & at_one).any(), abs(rows[1] - places) < 2.5),
-        )
-        promise = jnp.concatenate(
-            lanes.once([on_ridge, jnp.where(known, -jnp.inf, scan.promises(self.unclustered))])
-        )
+        promise = scan.promises(heights, _ROUNDING)
+        at_zero, at_one = ((promise > -jnp.inf) & end for end in (at_zero, at_one))
+        promise = jnp.where(at_zero, ends[0], jnp.where(at_one, ends[1], promise))
+        if not unimodal:
+            # The ridge has already led away from the peak at correlation 0 that lies on it.
+            places = np.arange(-1, last + 1)
+            near = jnp.where(places == last, at_one.any(), abs(rows[1] - places) < 2.5)
+            others = jnp.where(
+                jnp.where(places < 0, at_zero.any(), near), -jnp.inf, scan.promises(self.unclustered)
+            )
+            promise = jnp.concatenate(lanes.once([promise, others]))
 
         def point(number: Int[Array, ""]) -> Array:
             peak = jnp.minimum(number, columns - 1)

@@ -75,7 +75,7 @@ class ClusteredProblem(TallyProblem):
 
     def starts(self) -> Starts:
         assert self.prepared is not None
-        return self.prepared[1].starts()
+        return self.prepared[1].starts(self.tally.unimodal)
 
     def restarts(self, vector: Float[Array, "2"], fixed: Int[Array, ""]) -> Starts:
         assert self.prepared is not None

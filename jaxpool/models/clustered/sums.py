@@ -25,7 +25,6 @@ from jaxpool.models.clustered.beta_mixture import Window, shapes_of
 from jaxpool.models.clustered.lattice import POWERS, Lattice, products
 from jaxpool.protocols.base import Tally
 
-_GROUPS = 4  # of a chunk's lanes, since often only a few need moving nodes
 _BLOCK = 32  # moving nodes at a time: enough for most narrow betas
 
 
@@ -92,10 +91,15 @@ class Sums(NamedTuple):
         return newton.Point(vector, value + self.offset, pair(p, s * slope), hessian)
 
 
+def _sums_of(rows: Float[Array, "row node"], powers: Float[Array, "6 node"]) -> Float[Array, "6 row"]:
+    """With the large factor on the left, where a CPU reads it without first making a copy."""
+    return lanes.once(rows @ powers.T).T
+
+
 class Table(NamedTuple):
     """A dataset's likelihoods on the lattice."""
 
-    rows: Float[Array, "row node"]  # the three moments, and then each unit's likelihood over its largest
+    likelihood: Float[Array, "unit node"]  # over each unit's largest
     log_scale: Float[Array, "unit"]
     log_ends: Float[Array, "2 unit"]
     tests: Float[Array, ""]
@@ -108,24 +112,26 @@ class Table(NamedTuple):
         scale = logs.max(1)
         likelihood = elementary.exp(logs[:, : lattice.nodes] - scale[:, None])
         offset = scale @ tally.weight + tally.constant
-        rows = jnp.concatenate([lattice.moments, likelihood])
-        return cls(rows, scale, logs[:, :2].T, tally.most_tests(), tally.largest_unit(), offset)
-
-    @property
-    def likelihood(self) -> Float[Array, "unit node"]:
-        return self.rows[3:]
+        return cls(likelihood, scale, logs[:, :2].T, tally.most_tests(), tally.largest_unit(), offset)
 
     def sums(self, tally: Tally, lattice: Lattice, vector: Float[Array, "2"]) -> tuple[Sums, Bool[Array, ""]]:
         """And whether they are accurate."""
         p, total = vector[0], 1 / vector[1] - 1
         peak = p * jnp.log(p) + (1 - p) * jnp.log(1 - p)
         weights = lanes.once(elementary.exp(total * (lattice.terms[0] + p * lattice.terms[1] - peak)))
-        if tally.listed:  # the whole batch then makes one product
-            stacked = self.rows.T[:, None, :] * lattice.powers.T[:, :, None]
-            sums = (weights @ stacked.reshape(len(weights), -1)).reshape(6, -1)
+
+        def weighted(rows: AnyArray) -> Float[Array, "6 row"]:
+            """Of rows that the batch shares, which then makes one product."""
+            stacked = rows.T[:, None, :] * lattice.powers.T[:, :, None]
+            return (weights @ stacked.reshape(len(weights), -1)).reshape(6, -1)
+
+        if tally.listed:
+            moments, units = jnp.split(weighted(jnp.concatenate([lattice.moments, self.likelihood])), [3], 1)
         else:
-            sums = (weights[None, :] * lattice.powers) @ self.rows.T
-        moments, units = jnp.split(sums, [3], axis=1)
+            moments, units = (
+                weighted(lattice.moments),
+                _sums_of(self.likelihood, weights[None] * lattice.powers),
+            )
         in_range = jnp.where(tally.weight > 0, units[0], 1).min() > 1e-100
         accurate = (vector[1] >= lattice.least_correlation(self.tests, self.individuals, p)) & in_range
         return Sums(moments, units, self.likelihood[:, :2].T, self.offset, jnp.zeros(())), accurate
@@ -144,9 +150,8 @@ class Table(NamedTuple):
             powers, log_weights = products(*terms, nodes.width), (shapes[0] + shapes[1]) * terms[0]
             logs = lanes.once(tally.log_probabilities(lanes.once(nodes.risk())).T + log_weights[None, :])
             higher = jnp.maximum(top, logs.max(1))
-            units = (
-                units * lanes.once(elementary.exp(top - higher))[None, :]
-                + powers @ elementary.exp(logs - higher[:, None]).T
+            units = units * lanes.once(elementary.exp(top - higher))[None, :] + _sums_of(
+                elementary.exp(logs - higher[:, None]), powers
             )
             moments += powers @ (nodes.moments() * lanes.once(elementary.exp(log_weights))[None, :]).T
             return first + _BLOCK, higher, moments, units
@@ -167,6 +172,4 @@ class Table(NamedTuple):
 def expand(tally: Tally, lattice: Lattice, table: Table, vector: Float[Array, "2"]) -> newton.Point:
     sums, accurate = table.sums(tally, lattice, vector)
     needed = ~accurate & ~jnp.isnan(vector[0])
-    return lanes.only_if(needed, lambda: table.moving_sums(tally, vector), sums, groups=_GROUPS).expand(
-        vector, tally.weight
-    )
+    return lanes.only_if(needed, lambda: table.moving_sums(tally, vector), sums).expand(vector, tally.weight)

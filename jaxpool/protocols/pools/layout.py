@@ -14,13 +14,14 @@ from jaxpool.core.trees import defer, is_traced, namespace, pytree, round_up, st
 from jaxpool.protocols.pools import kinds as kinds_of
 from jaxpool.protocols.pools.design import Design
 from jaxpool.protocols.pools.kinds import Kinds
-from jaxpool.protocols.pools.listing import Table, list_clusters
-from jaxpool.protocols.pools.tally import PoolTally
+from jaxpool.protocols.pools.listing import VECTOR, Table, list_clusters
+from jaxpool.protocols.pools.tally import UNROLLED, Alike, PoolTally
 
 _MOST_FACTORIALS = 4096
-_VECTOR = 4  # units that a CPU takes at a time: an odd few at the end cost more than all the rest
 _MOST_MEMBERS = 16
-_SPARSE = 8  # kinds for each that a cluster holds, beyond which a matrix product is mostly of zeros
+# Kinds for each row of a cluster, beyond which a matrix product is mostly of zeros. Picking the rows out is
+# the faster way to avoid that, and a response for each row the quicker to compile.
+_PICKED, _SPARSE = 3, 8
 
 
 @pytree
@@ -61,6 +62,7 @@ class _Cells:
     response: Response
     cell: Int[AnyArray, "#dataset row"] | None
     members: Int[AnyArray, "1 member cell"] | None  # the inverse, where it is known and small. -1 is no row.
+    alike: Alike | None
     shape: tuple[int, int] = static()
     one_kind: bool = static()
     own_kinds: bool = static()
@@ -75,9 +77,8 @@ class _Cells:
     def tally(self, rows: _Rows) -> PoolTally:
         positive, count = (self._add(x).reshape(-1, *self.shape) for x in (rows.positive, rows.count))
         weight = np.ones((1, 1)) if self.shape[0] == 1 else (count.sum(2) > 0) * 1.0
-        return PoolTally(
-            self.response, positive, count, weight, rows.log_ways(), self.one_kind, False, self.own_kinds
-        )
+        arrangement = self.one_kind, False, self.own_kinds, self.alike
+        return PoolTally(self.response, positive, count, weight, rows.log_ways(), *arrangement)
 
 
 @pytree
@@ -133,7 +134,13 @@ def _members(cell: Int[HostArray, "row"], cells: int) -> Int[HostArray, "1 membe
 
 
 def _by_cell(
-    kinds: Kinds, cell: AnyArray, shape: tuple[int, int], assay: Assay, rows: _Rows, pad: bool
+    kinds: Kinds,
+    cell: AnyArray,
+    shape: tuple[int, int],
+    assay: Assay,
+    rows: _Rows,
+    pad: bool,
+    alike: Alike | None = None,
 ) -> PoolTally:
     cells: AnyArray | None = _widened(cell, rows.count.shape[1])
     members = (
@@ -143,7 +150,7 @@ def _by_cell(
     )
     if members is not None:
         cells, members = None, None if np.array_equal(members, np.arange(cell.size)[None, None]) else members
-    plan = _Cells(kinds.response(assay), cells, members, shape, kinds.single, kinds.number > shape[1])
+    plan = _Cells(kinds.response(assay), cells, members, alike, shape, kinds.single, kinds.number > shape[1])
     return defer(_Cells.tally, plan, rows, listed=False, small=shape[0] == 1 and shape[1] <= 16)
 
 
@@ -175,11 +182,14 @@ def clustered(design: Design, positive: AnyArray, assay: Assay, *, pad: bool, or
         table = design.planned(("table", pad), listing) if assay._uniform else listing()
         if table is not None:
             return _by_outcome(design, kinds, table, assay, rows, pad)
-    units = round_up(units, 4 if ordered else 16) if pad else units + -units % _VECTOR
+    units = round_up(units, 4 if ordered else 16) if pad else units + -units % VECTOR
     own = kinds_of.within_clusters(design, units, pad)
-    if own is not None and (
-        not kinds_of.comparable(design, assay) or kinds.number > max(16, _SPARSE * own.number // units)
-    ):
-        return _by_cell(own, own.of_row, (units, own.number // units), assay, rows, pad)
+    if own is not None:
+        shape, comparable = (units, own.number // units), kinds_of.comparable(design, assay)
+        if comparable and not pad and shape[1] <= UNROLLED and kinds.number > _PICKED * shape[1]:
+            kind = kinds.of_row[:, own.example[0]].reshape(-1, *shape).swapaxes(1, 2).astype(np.int32, "C")
+            return _by_cell(own, own.of_row, shape, assay, rows, pad, Alike(kinds.response(assay), kind))
+        if not comparable or kinds.number > max(16, _SPARSE * shape[1]):
+            return _by_cell(own, own.of_row, shape, assay, rows, pad)
     cell = design.columns()[2] * kinds.number + kinds.of_row
     return _by_cell(kinds, cell, (units, kinds.number), assay, rows, pad)

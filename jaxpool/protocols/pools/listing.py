@@ -16,6 +16,7 @@ from jaxpool.protocols.pools.kinds import Kinds
 from jaxpool.protocols.pools.tally import PoolTally, SinglePools
 
 MOST_OUTCOMES = 50_000  # listed for the expected information
+VECTOR = 4  # units that a CPU takes at a time: an odd few at the end cost more than all the rest
 
 
 class Table(NamedTuple):
@@ -69,7 +70,7 @@ def list_clusters(design: Design, kinds: Kinds, most: int, pad: bool) -> Table |
         log_choose(distinct[owner], positive).sum(1),
         np.bincount(which)[owner],
     )
-    extra = round_up(len(owner), 16) - len(owner) if pad else 0
+    extra = round_up(len(owner), 16) - len(owner) if pad else -len(owner) % VECTOR
     positive, pools, log_ways, clusters = (
         np.pad(x * 1.0, [(0, extra)] + [(0, 0)] * (x.ndim - 1)) for x in columns
     )

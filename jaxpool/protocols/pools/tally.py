@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,21 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpool.assay import Response
 from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.batching import lanes
 from jaxpool.core.logs import Risk
 from jaxpool.core.solvers import implicit
 from jaxpool.core.trees import pick, pytree, static
 from jaxpool.protocols.base import Tally
 from jaxpool.protocols.chances import Chances
 
-_UNROLLED = 16
+UNROLLED = 16  # kinds in a unit, up to which their sum is one fused loop
+
+
+class Alike(NamedTuple):
+    """Units have kinds of their own, but most recur. The response is then worked out for each just once."""
+
+    response: Response
+    kind: Int[AnyArray, "*#batch slot unit"]
 
 
 @pytree
@@ -31,10 +39,9 @@ class PoolTally(Tally):
     weight: Float[AnyArray, "*#batch unit"]
     constant: Float[AnyArray, "*#batch"]
     one_kind: bool = static(default=False)
-    shared: bool = static(
-        default=False
-    )  # the units are outcomes, and only their weights differ between datasets
+    shared: bool = static(default=False)  # the units are outcomes, so only their weights vary in a batch
     own_kinds: bool = static(default=False)  # the response has each unit's kinds in turn
+    alike: Alike | None = None
 
     @property
     def listed(self) -> bool:
@@ -54,7 +61,7 @@ class PoolTally(Tally):
         return jnp.reshape(self.response.size, (-1, self.count.shape[1]))
 
     def log_probabilities(self, risk: Risk) -> Float[Array, "prevalence unit"]:
-        log_positive, log_negative = self.response.log_probabilities(risk)
+        log_positive, log_negative = (self.alike or self).response.log_probabilities(risk)
         negative = self.count - self.positive
         if self.response.perfect:  # only the number of individuals in negative pools matters
             log_clean = (
@@ -84,20 +91,23 @@ class PoolTally(Tally):
     def _combine(self, pools: AnyArray, log_probability: Array) -> Float[Array, "unit prevalence"]:
         """Sum over kinds. With the results on the left, a batch is one product that needs no transposing."""
         kinds = pools.shape[1]
-        if (
-            len(pools) == len(log_probability) == 1
-        ):  # XLA is slow at a batch of tiny products, and at a plain sum
+        if self.alike is not None:
+            rows = lanes.once(log_probability.T).at
+            picked = (rows[x].get(mode="clip", wrap_negative_indices=False) for x in self.alike.kind)
+            return functools.reduce(jnp.add, (pools[:, i, None] * row for i, row in enumerate(picked)))
+        # XLA is slow at a batch of tiny products, and at a plain sum.
+        if len(pools) == len(log_probability) == 1:
             return jnp.matmul(pools * log_probability, np.ones((kinds, 1)))
         if self.own_kinds or kinds == 1:
             terms = pools[:, :, None] * log_probability.T.reshape(-1, kinds, len(log_probability))
-            return (
-                terms.sum(1) if kinds > _UNROLLED else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
-            )
+            return terms.sum(1) if kinds > UNROLLED else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
         return jnp.matmul(pools, log_probability.T)
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
         def one(response: Response, positive: AnyArray, count: AnyArray, risk: Risk) -> Array:
-            unit = dataclasses.replace(self, response=response, positive=positive[None], count=count[None])
+            unit = dataclasses.replace(
+                self, response=response, positive=positive[None], count=count[None], alike=None
+            )
             return unit.log_probabilities(pick(risk, None))[0, 0]
 
         units, response = slice(len(risk.log_positive)), self.response
@@ -113,7 +123,7 @@ class PoolTally(Tally):
             for name in ("sensitivity", "specificity")
         )
         response = dataclasses.replace(response, sensitivity=sensitivity, specificity=specificity)
-        return dataclasses.replace(self, response=response)
+        return dataclasses.replace(self, response=response, alike=None)
 
     def individuals(self) -> Float[Array, "unit"]:
         return (self.count * self.size).sum(1)

@@ -99,6 +99,26 @@ def test_standard_errors_from_no_clustering_up():
         assert_allclose(fit.standard_errors["prevalence"][i], np.sqrt(variance), rtol=5e-7)
 
 
+@pytest.mark.parametrize("own_sizes", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_large_batch_of_many_sizes_in_small_clusters(own_sizes):
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(10), rng.integers(1, 4, 10))
+    size, count = rng.permutation(len(cluster)) + 1, rng.integers(1, 4, len(cluster))
+    prevalence = rng.beta(2, 30, (256, 10))[:, cluster]
+    positive = rng.binomial(count, 0.9 - 0.88 * (1 - prevalence) ** size)
+    sizes = np.where(np.arange(256)[:, None] % 2, size[::-1], size) if own_sizes else size
+    fit = jp.fit(jp.Clustered(jp.Assay(0.9, 0.98)), jp.Pools(sizes, count, positive, cluster))
+    assert fit.converged.all()
+    for first, each in enumerate([size, size[::-1] if own_sizes else size]):
+        some = slice(first, 40, 2)
+        oracle = ClusteredSurveys(each, count, positive[some], cluster, 0.9, 0.98)
+        top, p, d = (
+            x[some] for x in (fit.log_likelihood, fit.params["prevalence"], fit.params["correlation"])
+        )
+        assert_allclose(top, oracle.at(p, d), atol=1e-8, rtol=0)
+        assert np.all(top >= oracle.on_grid(PREVALENCES[:, None], CORRELATIONS[None, :]).max((0, 1)) - 1e-8)
+
+
 def test_a_limit_leaves_the_correlation_at_which_its_search_began():
     limits = jp.interval(jp.Clustered(), jp.Pools(3, 5, [5] * 30))
     # At the limit the pools are independent, and all 150 are positive.
