@@ -25,7 +25,7 @@ from jaxpool.errors import InputError
 from jaxpool.models.base import Model, TallyModel, check_model
 from jaxpool.models.clustered.approximate import ClusteredApprox
 from jaxpool.models.clustered.model import Clustered, plan_lattice
-from jaxpool.models.clustered.problem import ClusteredProblem
+from jaxpool.models.clustered.problem import ClusteredProblem, KnownCorrelation
 from jaxpool.models.coinfection.model import Coinfection
 from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter
@@ -130,10 +130,11 @@ def set_up(model: AnyModel, data: Data, prior: Priors | None, clusters: Clusters
 def marginal(model: Model, flat: Data, uncertain: tuple[str, ...], *, absent: bool = False) -> Marginal:
     accuracy = Accuracy.of(model.assay, flat, uncertain, "clusters" if model._by_cluster else "any")
     problem = resolve(model._bind(flat))
-    if type(problem) is ClusteredProblem:
-        lattice = plan_lattice(flat, model.assay, problem.tally, problem.largest, room=ROOM)
-        problem = dataclasses.replace(problem, lattice=lattice)
-    return Marginal(problem, accuracy, model._parameters, absent)
+    if not isinstance(model, Clustered) or uncertain or absent:
+        return Marginal(problem, accuracy, model._parameters, absent)
+    assert isinstance(problem, ClusteredProblem | KnownCorrelation)
+    lattice = plan_lattice(flat, model.assay, problem.tally, model.largest_correlation or 1.0, room=ROOM)
+    return Marginal(problem.on(lattice), accuracy, model._parameters, absent, can_tabulate=True)
 
 
 def _direct(model: AnyModel, latent: bool) -> Model:

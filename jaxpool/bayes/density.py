@@ -13,7 +13,8 @@ from jaxpool.bayes.priors.coordinates import Named, Prior, clamp
 from jaxpool.bayes.uncertain_accuracy import Accuracy
 from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.batching.compiling import top_level_jit
-from jaxpool.core.logs import restore_infinity
+from jaxpool.core.logs import restore_infinity, with_value
+from jaxpool.core.solvers import linalg
 from jaxpool.core.trees import pick, pytree, round_up, static
 from jaxpool.models.base import Problem, TallyProblem
 from jaxpool.models.parameters import Parameters
@@ -46,6 +47,14 @@ def inside(parameters: Parameters, params: Named) -> Float[Array, "parameter"]:
     return clamp(vector, lower + least + 1e-15 * abs(lower), upper - least - 1e-15 * abs(upper))
 
 
+def _as_in_a_fit(problem: Problem, vector: Float[Array, "parameter"]) -> Float[Array, ""]:
+    """The log-likelihood, with first derivatives only. It is level within the solver's insets."""
+    box = problem.box()
+    x = box.encode(clamp(vector, box.clip(np.array(box.lower)), box.clip(np.array(box.upper))))
+    point = problem.expansion()(jax.lax.stop_gradient(x))
+    return with_value(linalg.total(point.gradient * x), point.value)
+
+
 @pytree
 class Marginal:
     """The likelihood that `fit` maximises. With `absent`, at a prevalence of 0."""
@@ -54,6 +63,8 @@ class Marginal:
     accuracy: Accuracy
     parameters: Parameters = static()
     absent: bool = static()
+    can_tabulate: bool = static(default=False)
+    tabulated: bool = static(default=False)
 
     @property
     def latents(self) -> int:
@@ -75,6 +86,8 @@ class Marginal:
         if self.absent:
             vector = inside(self.parameters, params | {"prevalence": np.zeros(())})
             value = problem.closed_log_likelihood(vector.at[self.parameters.index("prevalence")].set(0))
+        elif self.tabulated:
+            value = _as_in_a_fit(problem.prepare(), inside(self.parameters, params))
         else:
             value = problem.log_likelihood(inside(self.parameters, params))
         return value + self.accuracy.log_possible(params)
@@ -97,6 +110,19 @@ class Target:
     @property
     def cost(self) -> int:
         return sum(part.cost for part in (self.likelihood, self.prior.jeffreys) if part is not None)
+
+    def tabulated(self) -> "Target":
+        """By the sums that a fit uses, if there are any. They are far faster, and slower to compile."""
+        if not (isinstance(self.likelihood, Marginal) and self.likelihood.can_tabulate):
+            return self
+        return Target(self.prior, dataclasses.replace(self.likelihood, tabulated=True))
+
+    def prepare(self) -> "Target":
+        """For one dataset, with the work done that no parameter affects."""
+        likelihood = self.likelihood
+        if not (isinstance(likelihood, Marginal) and likelihood.tabulated):
+            return self
+        return Target(self.prior, dataclasses.replace(likelihood, problem=likelihood.problem.prepare()))
 
     def split(self, x: Float[Array, "coordinate"]) -> tuple[Named, Float[Array, "latent"]]:
         return self.prior.decode(x), x[..., self.prior.size :]

@@ -39,7 +39,7 @@ class Rows(Generic[T]):
 
 
 def _on_block(target: Target, points: Array) -> Array:
-    return jax.vmap(target.log_density)(points.reshape(BLOCK, -1))
+    return jax.vmap(target.log_density)(points.reshape(-1, target.size))
 
 
 def _map(
@@ -63,13 +63,13 @@ def at_points(
     rows: Int[HostArray, "dataset"],
     points: Float[HostArray, "dataset ... coordinate"],
 ) -> Float[HostArray, "dataset ..."]:
-    """`points` has axes (dataset, ..., coordinate), and a multiple of BLOCK for each dataset."""
+    """`points` has axes (dataset, ..., coordinate), and few or a multiple of BLOCK for each dataset."""
     size = points.shape[-1]
     if total == 1:
         logs = over_points(Target.log_density, target, points.reshape(-1, size), expected=_TYPICAL[size])
     else:
         chunk = 128 if total >= 64 and target.cost <= 256 else 8 if target.cost <= 1024 else 1
-        logs = _map(_on_block, target, rows, points.reshape(-1, BLOCK * size), chunk)
+        logs = _map(_on_block, target, rows, points.reshape(-1, min(BLOCK * size, points[0].size)), chunk)
     return logs.reshape(points.shape[:-1])
 
 
@@ -89,5 +89,5 @@ def on_tiles(
     """As `on_grids`, by the fast form of the clustered likelihood."""
     number, across = nodes[0].shape[1], nodes[0].shape[1] // TILE
     pieces = np.broadcast_arrays(nodes[0].reshape(-1, across, 1, TILE), nodes[1].reshape(-1, 1, across, TILE))
-    logs = _map(on_tile, target, rows, np.concatenate(pieces, axis=-1).reshape(-1, 2 * TILE), 1)
+    logs = _map(on_tile, target, rows, np.concatenate(pieces, axis=-1).reshape(-1, 2 * TILE), 4)
     return logs.reshape(-1, across, across, TILE, TILE).swapaxes(2, 3).reshape(-1, number, number)

@@ -40,7 +40,7 @@ class Chains(NamedTuple):
 
 
 def _potential(target: Target, warp: Warp) -> Callable[[Array], Array]:
-    one = pick(target, 0)
+    one = pick(target, 0).prepare()
     return lambda u: -one.log_density(jnp.asarray(warp.place(u))) - warp.log_slope(u)
 
 
@@ -115,7 +115,7 @@ def sample(
 ) -> Chains:
     """A pilot run shapes the coordinates. Each chain then starts afresh, and has its own warm-up."""
     begin, advance = top_level_jit(_begin, (5,), quick=True), top_level_jit(_advance, (4,), quick=False)
-    target = jax.device_put(target)
+    target = jax.device_put(target.tabulated())
 
     def run(warp: Warp, kept: slice, bar: Progress) -> Chains:
         u, key = (

@@ -19,6 +19,7 @@ from jaxpool.core.arrays import HostArray
 _ROUNDS = 40
 _POINTS = 2**18  # held on the host at a time
 _REACH = 40.0
+_CHECKED = 16  # points of each tiled posterior. The error is smooth, so a few show it.
 _TILED_BATCH, _TILED_COST = 16, 2**15  # from either of these the fast form repays its compilation
 
 Evaluate = Callable[[HostArray, tuple[HostArray, ...]], HostArray]
@@ -133,9 +134,9 @@ def _groups(nodes: HostArray, dimensions: int) -> Iterator[tuple[int, HostArray]
 
 
 def _confirmed(target: Target, total: int, grid: Grid) -> Bool[HostArray, "dataset"]:
-    """Whether the general form agrees with each grid, at nodes spread through its mass."""
+    """Whether the exact form agrees with each grid, at nodes spread through its mass."""
     number, flat = grid.mass.shape[1], grid.mass.reshape(len(grid.rows), -1)
-    shares = (np.arange(evaluation.BLOCK) + 0.5) / evaluation.BLOCK
+    shares = (np.arange(_CHECKED) + 0.5) / _CHECKED
     cells = np.stack([np.searchsorted(running, shares) for running in flat.cumsum(1)])
     first, second = (
         [np.take_along_axis(x, at, 1) for x in axis.nodes(number)]
@@ -151,6 +152,7 @@ def integrate(target: Target, total: int = 1) -> Iterator[Grid]:
     """The posteriors of `total` datasets, in groups as they finish."""
     centre, left = target.prior.centre(), np.ones(total, bool)
     if can_tile(target) and (total >= _TILED_BATCH or total * target.cost >= _TILED_COST):
+        target = target.tabulated()
         for grid in _search(functools.partial(evaluation.on_tiles, target), centre, np.arange(total)):
             sound = _confirmed(target, total, grid)
             left[grid.rows[sound]] = False

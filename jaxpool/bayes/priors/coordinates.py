@@ -31,7 +31,7 @@ def sigmoid(x: Kind) -> Kind:
     return xp.asarray(jax.nn.sigmoid(x)) if is_traced(x) else 1 / (1 + xp.exp(xp.minimum(-x, 700)))
 
 
-def clamp(x: Kind, lower: float | HostArray, upper: float | HostArray) -> Kind:
+def clamp(x: Kind, lower: float | AnyArray, upper: float | AnyArray) -> Kind:
     """The derivative of `clip` tests two roundings of `x` for equality, which fusion can break."""
     return namespace(x).where(x < lower, lower, namespace(x).where(x > upper, upper, x))
 

@@ -74,10 +74,10 @@ class Lattice(NamedTuple):
         """That the nodes resolve. A `load` above 1 gives up digits."""
         return _least_correlation(self.capacity, (tests + _SPARE, individuals + _SPARE), prevalence, load)
 
-    def masses(
-        self, prevalence: Float[Array, "point"], correlation: Float[Array, "point"]
-    ) -> Float[Array, "point node"]:
-        return jnp.asarray(_masses(self.terms, self.powers[0], self.moments, prevalence, correlation))
+    def log_kernel(self, prevalence: Float[Array, ""]) -> Float[Array, "node"]:
+        """A beta's log-density, less its peak, over the sum of its shapes."""
+        p = prevalence
+        return self.terms[0] + p * self.terms[1] - (p * jnp.log(p) + (1 - p) * jnp.log(1 - p))
 
 
 def _least_correlation(
@@ -89,12 +89,11 @@ def _least_correlation(
     return 1 / (1 + spare / (prevalence / capacity[0] + 1 / capacity[1]))
 
 
-def _masses(terms: AnyArray, width: AnyArray, moments: AnyArray, p: AnyArray, d: AnyArray) -> AnyArray:
-    xp = namespace(terms, p, d)
+def _masses(terms: HostArray, width: HostArray, moments: HostArray, p: HostArray, d: HostArray) -> HostArray:
     logs = (1 / d - 1)[:, None] * (terms[:1] + p[:, None] * terms[1:])
-    weights = width[None] * xp.exp(logs - logs.max(1, keepdims=True))
+    weights = width[None] * np.exp(logs - logs.max(1, keepdims=True))
     factor, ends = normalise(p, d, moments @ weights.T)
-    return xp.concatenate([xp.maximum(ends, 0).T, factor[:, None] * weights[:, 2:]], axis=1)
+    return np.concatenate([np.maximum(ends, 0).T, factor[:, None] * weights[:, 2:]], axis=1)
 
 
 def products(first: AnyArray, second: AnyArray, width: AnyArray) -> Float[AnyArray, "6 node"]:

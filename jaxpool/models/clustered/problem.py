@@ -46,6 +46,9 @@ class ClusteredProblem(TallyProblem):
         table = sums.Table.of(self.tally, lattice, logs)
         return dataclasses.replace(self, prepared=(table, Grid.of(self.tally, lattice, table, logs)))
 
+    def on(self, lattice: Lattice) -> Self:
+        return dataclasses.replace(self, lattice=lattice)
+
     def without_tally(self) -> Self:
         return dataclasses.replace(self, tally=cast(Tally, None))
 
@@ -127,6 +130,9 @@ class KnownCorrelation(TallyProblem):
 
     def prepare(self) -> Self:
         return dataclasses.replace(self, both=self._whole.prepare().without_tally())
+
+    def on(self, lattice: Lattice) -> Self:
+        return dataclasses.replace(self, both=self.both.on(lattice))
 
     def unit_log_probabilities(self, vector: Float[Array, "1"]) -> Float[Array, "unit"]:
         return self._whole.unit_log_probabilities(

@@ -117,8 +117,7 @@ class Table(NamedTuple):
     def sums(self, tally: Tally, lattice: Lattice, vector: Float[Array, "2"]) -> tuple[Sums, Bool[Array, ""]]:
         """And whether they are accurate."""
         p, total = vector[0], 1 / vector[1] - 1
-        peak = p * jnp.log(p) + (1 - p) * jnp.log(1 - p)
-        weights = lanes.once(elementary.exp(total * (lattice.terms[0] + p * lattice.terms[1] - peak)))
+        weights = lanes.once(elementary.exp(total * lattice.log_kernel(p)))
 
         def weighted(rows: AnyArray) -> Float[Array, "6 row"]:
             """Of rows that the batch shares, which then makes one product."""
