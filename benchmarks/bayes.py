@@ -1,7 +1,8 @@
-"""Posteriors against a plain NumPyro model, and against profile intervals: `python -m benchmarks.bayes`."""
+"""Posteriors, alone and in batches: `python -m benchmarks.bayes`."""
 
 from benchmarks.harness import best, python, report, seconds  # isort: skip
 
+import functools
 import json
 import sys
 import time
@@ -13,6 +14,12 @@ import jaxpool as jp
 from benchmarks import workloads
 
 EXAMPLE = Path(__file__).parents[2] / "shared" / "data" / "SimpleExampleData.csv"
+CHICAGO = EXAMPLE.with_name("chicago_west_nile.csv")
+BY_TRAP = """
+import sys, pandas as pd, jaxpool as jp
+rows = pd.read_csv(sys.argv[1]).query("Date >= '2013'")
+print(jp.bayes.posterior(jp.Clustered(), jp.Pools(rows.NumMosquitos, 1, rows.WnvPresent, rows.Trap), key=0))
+"""
 PROBABILITIES = np.array([0.025, 0.5, 0.975])
 GROUPS = 5000
 PLAIN = ("sequential", "vectorized")  # NumPyro's ways to run chains on one core
@@ -146,17 +153,33 @@ def many_groups():
     against_profile("clustered", jp.Clustered(), jp.Pools(size, 2, positive, cluster))
 
 
+def against_import(name, run, target, note):
+    ours, imports = best(run, lambda: python("-c", "import jax, pandas"), repeats=2)
+    report(name, ours / imports, "x import", at_most=target, note=f"{ours:.1f} s, {note}")
+
+
 def one_design():
-    """Simulated datasets share a design, which speeds profile intervals far more than quadrature."""
-    against_profile("independent, one design", jp.Independent(), jp.Pools(*workloads.independent(GROUPS)))
-    pools = jp.Pools(workloads.SIZE, workloads.POOLS, workloads.clustered(GROUPS))
-    against_profile("clustered, one design", jp.Clustered(), pools)
+    for name in "clustered", "clustered-rare", "clustered-field":
+        data = workloads.batch(name, GROUPS)
+        run = functools.partial(
+            jp.bayes.credible_interval, jp.Clustered(jp.Assay(*data.accuracy)), jp.Pools(*data[:4])
+        )
+        against_import(f"{GROUPS:,} credible intervals, {name}", run, 5, "once compiled")
+
+
+def first_posterior():
+    if not CHICAGO.exists():
+        print(f"{CHICAGO.name} is not here, so its posterior is skipped.")
+        return
+    run = functools.partial(python, "-c", BY_TRAP, CHICAGO)
+    against_import("The default posterior of Chicago 2013 by trap", run, 10, "a new process")
 
 
 def main():
+    first_posterior()
+    one_design()
     one_posterior()
     many_groups()
-    one_design()
 
 
 if __name__ == "__main__":

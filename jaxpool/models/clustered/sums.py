@@ -91,7 +91,7 @@ class Sums(NamedTuple):
         return newton.Point(vector, value + self.offset, pair(p, s * slope), hessian)
 
 
-def _sums_of(rows: Float[Array, "row node"], powers: Float[Array, "6 node"]) -> Float[Array, "6 row"]:
+def _sums_of(rows: Float[Array, "row node"], powers: Float[AnyArray, "6 node"]) -> Float[Array, "6 row"]:
     """With the large factor on the left, where a CPU reads it without first making a copy."""
     return lanes.once(rows @ powers.T).T
 

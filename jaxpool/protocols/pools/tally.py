@@ -94,7 +94,7 @@ class PoolTally(Tally):
         if self.alike is not None:
             rows = lanes.once(log_probability.T).at
             picked = (rows[x].get(mode="clip", wrap_negative_indices=False) for x in self.alike.kind)
-            return functools.reduce(jnp.add, (pools[:, i, None] * row for i, row in enumerate(picked)))
+            return functools.reduce(jnp.add, (row * pools[:, i, None] for i, row in enumerate(picked)))
         # XLA is slow at a batch of tiny products, and at a plain sum.
         if len(pools) == len(log_probability) == 1:
             return jnp.matmul(pools * log_probability, np.ones((kinds, 1)))

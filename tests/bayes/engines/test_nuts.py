@@ -7,7 +7,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxpool as jp
+from jaxpool.bayes.binding import set_up
 from jaxpool.bayes.engines import diagnostics
+from jaxpool.core.trees import pick
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +79,20 @@ def test_ranks_of_the_truth_are_uniform():
     for name, values in truth.items():
         covered = (found.lower[name] < values) & (values < found.upper[name])
         assert stats.binomtest(int(covered.sum()), number, 0.5).pvalue > 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("correlation", [None, 0.01])
+def test_the_samplers_density_and_its_gradient_are_those_of_the_likelihood(correlation, x64):
+    pools = jp.Pools([1, 10, 50, 200] * 3, 5, [0, 0, 1, 5, 0, 2, 5, 5, 0, 0, 0, 0], np.arange(12) // 2)
+    target = set_up(jp.Clustered(jp.Assay(0.9, 1), correlation=correlation), pools, None).target
+    points = np.random.default_rng(0).uniform([-16, -25], [6, 8], (200, 2))[:, : target.size]
+    fast, general = (
+        jax.jit(jax.vmap(jax.value_and_grad(pick(each, 0).log_density)))(points)
+        for each in (target.tabulated(), target)
+    )
+    np.testing.assert_allclose(fast[0], general[0], rtol=1e-9)
+    np.testing.assert_allclose(fast[1], general[1], rtol=1e-5, atol=1e-6)
 
 
 def test_a_short_run_says_what_to_do_and_repeats_exactly(seeds, capsys):

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxpool as jp
+from jaxpool.bayes.engines import quadrature
 
 QUANTILES = np.array([0.5, 0.025, 0.975])
 UNIFORM = {"prevalence": dist.Beta(1, 1)}
@@ -220,3 +221,22 @@ def test_a_dataset_taken_from_a_batch_keeps_only_its_own_clusters():
     result = jp.bayes.posterior(jp.Independent(), batch[0], method="quadrature")
     total = jp.Independent().log_likelihood(result.samples, batch[0])
     np.testing.assert_allclose(result.pointwise_log_likelihood().sum(1), total, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_tiles_serve_a_batch_of_one_design_and_keep_the_digits(monkeypatch):
+    model, design = (
+        jp.Clustered(jp.Assay(0.95, 0.99)),
+        jp.Pools([5, 25, 50] * 8, 4, cluster=np.arange(24) // 2),
+    )
+    truth = {"prevalence": np.geomspace(1e-4, 0.1, 32), "correlation": np.tile([0, 0.003, 0.03, 0.3], 8)}
+    surveys = jp.simulate(model, truth, design, key=0)
+    with monkeypatch.context() as patch:
+        patch.setattr(quadrature, "can_tile", lambda target: False)
+        general = jp.bayes.credible_interval(model, surveys)
+    verdicts, confirmed = [], quadrature._confirmed
+    monkeypatch.setattr(quadrature, "_confirmed", lambda *x: verdicts.append(confirmed(*x)) or verdicts[-1])
+    tiled = jp.bayes.credible_interval(model, surveys)
+    assert np.concatenate(verdicts).mean() > 0.9
+    for name in "prevalence", "correlation":
+        np.testing.assert_allclose(limits(tiled, name), limits(general, name), rtol=2e-4)
