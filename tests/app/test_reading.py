@@ -198,6 +198,19 @@ def test_each_example_is_ready_to_run(name):
     assert visitor.to_results().visit.step == "results"
 
 
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {"method": "exact", "cluster": "district"},
+        {"method": "cdc", "sensitivity": "90%"},
+        {"method": "mir", "sensitivity": "45/50"},
+    ],
+)
+def test_a_method_that_does_not_apply_points_to_one_on_the_page(choices):
+    text = Visitor(CASES / "totals.csv").set(choices).to_results().text()
+    assert "et Method to 'Maximum likelihood'" in text
+
+
 def test_messages_name_settings_by_their_labels_and_leave_quoted_text_alone():
     assert declared(IndexOptions).keys() <= LABELS.keys()
     parts = plain("The pool's '--size' repeats. If so, give --pool 'it\\'s' --target \"--by\".")

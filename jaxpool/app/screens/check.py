@@ -39,7 +39,7 @@ def check(now: Analysing) -> Tag:
         tags.div(found, id="read"),
         tags.div(
             button("Next: see the results", {"go": "results"}, "primary", disabled=not ready),
-            button("Back to the columns", {"go": "describe"}),
+            button("Back", {"go": "describe"}),
             class_="onward",
         ),
         id="check",

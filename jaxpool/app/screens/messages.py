@@ -41,6 +41,11 @@ _REWORDED = {
     "Give costs, for the criterion 'cost', or count, for 'mse',": "Fill in the costs or the number of pools,",
     "leave out --bayes, --members, --estimator and --interval": "give --estimator 'Maximum likelihood'",
     "Raise --draws, --warmup or --target-acceptance, or choose": "Choose",
+    "is defined for the Independent model only": "does not allow for clusters",
+    "For Clustered() use 'profile'": "Give --interval 'Maximum likelihood'",
+    "PooledInfRate. Use profile": "PooledInfRate. Give --interval 'Maximum likelihood'",
+    "from the null ": "from the threshold ",
+    "it does not lie on the side of the alternative": "the true prevalence must be on the side to be shown,",
     "use estimate with --bayes": "give --estimator 'Bayesian'",
 }
 _ASKS = {
