@@ -43,6 +43,44 @@ def test_clustered_pools(x64):
             assert_allclose([*first[i], *second[i][np.triu_indices(2)]], exact, rtol=1e-7, atol=1e-7)
 
 
+def overlapping_information(sensitivity, specificity, prevalence=0.1):
+    """Of a pool of two and one of its members, from the chances of their four outcomes."""
+
+    def chance(p, pool, member):
+        def reads(result, truth):
+            positive = sensitivity if truth else 1 - specificity
+            return positive if result else 1 - positive
+
+        states = (p, 1, 1), ((1 - p) * p, 1, 0), ((1 - p) ** 2, 0, 0)
+        return sum(weight * reads(pool, a) * reads(member, b) for weight, a, b in states)
+
+    p = mpmath.mpf(prevalence)
+    return sum(mpmath.diff(lambda p, y=y: chance(p, *y), p) ** 2 / chance(p, *y) for y in np.ndindex(2, 2))
+
+
+@pytest.mark.slow
+def test_outcomes_that_a_perfect_test_rules_out_still_move_the_information(x64):
+    def information(*accuracy, data=jp.Retests([[0, 1], [0]])):  # noqa: B008
+        return jp.fisher_information(jp.Independent(jp.Assay(*accuracy)), {"prevalence": 0.1}, data)[0, 0]
+
+    for i, slope in enumerate((jax.jit(jax.grad(information, 0)), jax.jit(jax.jacfwd(information, 1)))):
+        with mpmath.workdps(60):
+            step = mpmath.mpf(10) ** -20
+            near, far = (overlapping_information(*(1 - n * step * (j == i) for j in (0, 1))) for n in (1, 2))
+            assert_allclose(slope(1.0, 1.0), float((near - far) / step), rtol=1e-9)
+
+    @jax.jit
+    def of_arrays(specificity):
+        return information(1.0, specificity, data=jp.Arrays((2, 3), count=4))
+
+    now, before, earlier = (of_arrays(1 - 1e-6 * n) for n in range(3))
+    assert_allclose(jax.jit(jax.jacfwd(of_arrays))(1.0), (3 * now - 4 * before + earlier) / 2e-6, rtol=1e-6)
+    for absent in jax.grad(information, (0, 1)), jax.hessian(information):
+        with pytest.raises(jp.InputError, match="one accuracy at a time"):
+            absent(1.0, 1.0)
+    assert np.isnan(jax.jit(jax.jacfwd(information, (0, 1)))(1.0, 1.0)).all()
+
+
 POOLS = jp.Pools([5, 20, 20, 5], 8, [1, 6, 0, 0])
 ANSWERS = {
     "firth": lambda assay: jp.point_estimate(jp.Independent(assay), POOLS, method="firth").params[

@@ -8,11 +8,13 @@ from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray
 from jaxpool.core.trees import is_traced, namespace
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.protocols.arrays.layout import ArrayLayout, check_shape
 from jaxpool.protocols.arrays.tally import ArraySampler
 from jaxpool.protocols.base import Outcomes, Tally
 from jaxpool.protocols.blocks import ACCURACY_ADVICE, BlockData, flags
+from jaxpool.protocols.one_sided import one_sided
 
 
 class Arrays(BlockData):
@@ -116,7 +118,8 @@ class Arrays(BlockData):
         return (self.count if self._codes is None else self._codes).shape[:-1]
 
     def __repr__(self) -> str:
-        size = f"{self._width} entries" if self._extra is not None else f"{self.count.sum():g} arrays"
+        entries = plural(self._width, "entry", many="entries", style="")
+        size = entries if self._extra is not None else plural(float(self.count.sum()), "array", style="g")
         master = ["master pool"] if self._layout.master else []
         return self._describe("{} x {}".format(*self.shape), *master, size)
 
@@ -174,8 +177,8 @@ class Arrays(BlockData):
 
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
         if by_cluster and self._capacity > self._layout.cells:
-            return self._layout.cluster_outcomes(assay)
-        return self._layout.outcomes(self._counts, assay)
+            return self._layout.cluster_outcomes(one_sided(assay))
+        return self._layout.outcomes(self._counts, one_sided(assay))
 
     def _sampler(self, assay: Assay) -> ArraySampler:
         layout, row = self._layout.singly

@@ -14,10 +14,12 @@ from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import is_traced, namespace, sum_by
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Outcomes, Tally
 from jaxpool.protocols.blocks import ACCURACY_ADVICE, BlockData, flags
 from jaxpool.protocols.chances import Chances
+from jaxpool.protocols.one_sided import one_sided
 from jaxpool.protocols.retests import nesting
 from jaxpool.protocols.retests import outcomes as retest_outcomes
 from jaxpool.protocols.retests import tally as retest_tally
@@ -71,7 +73,9 @@ class Retests(BlockData):
             return
         results, run = flags("result", result), flags("tested", 1 if tested is None else tested)
         if results.shape[-1:] not in ((), (self._width,)):
-            raise InputError(f"There are {self._width} tests, but result has shape {results.shape}.")
+            raise InputError(
+                f"The data have {plural(self._width, 'test')}, but result has shape {results.shape}."
+            )
         shape = checks.common_shape(members=(self._width,), result=results.shape, tested=run.shape)
         xp = namespace(results, run)
         self._codes = xp.where(xp.broadcast_to(run, shape), xp.broadcast_to(results, shape), NOT_RUN)
@@ -144,10 +148,10 @@ class Retests(BlockData):
         ]
 
     def __repr__(self) -> str:
-        tests = [f"{self._width} {'tests' if self._layout.scheme is None else 'possible tests'}"]
+        tests = [plural(self._width, "test" if self._layout.scheme is None else "possible test", style="")]
         if self._codes is not None and not self.batch_shape and not is_traced(self):
-            tests = [f"{self.tested.sum()} tests", f"{self.result.sum()} positive"]
-        return self._describe(*tests, f"{len(self._layout.ids)} individuals")
+            tests = [plural(int(self.tested.sum()), "test", style=""), f"{self.result.sum()} positive"]
+        return self._describe(*tests, plural(len(self._layout.ids), "individual", style=""))
 
     @property
     def _clusters(self) -> int:
@@ -198,7 +202,7 @@ class Retests(BlockData):
         return retest_tally.evidence_of(self._layout, self._results, assay)
 
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
-        return retest_outcomes.outcomes(self._layout, assay, by_cluster=by_cluster)
+        return retest_outcomes.outcomes(self._layout, one_sided(assay), by_cluster=by_cluster)
 
     def _sampler(self, assay: Assay) -> RetestSampler:
         return RetestSampler.of(self._layout, assay)
