@@ -53,7 +53,7 @@ def prior_predictive(
 
     >>> from jaxpool import Independent, Pools
     >>> prior_predictive(Independent(), Pools(size=100, count=60), key=0).data
-    Pools(batch of (1000,), 1 rows)
+    Pools(batch of (1000,), 1 row)
     """
     require_concrete("prior_predictive", model, data, prior, key)
     if check_data(data).batch_shape:

@@ -17,6 +17,7 @@ from jaxpool.bayes.prior_draws import draw_prior
 from jaxpool.core import checks
 from jaxpool.core.arrays import Array, HostArray
 from jaxpool.core.precision import in_float64
+from jaxpool.core.wording import plural
 from jaxpool.inference.display import Displayed, Report
 from jaxpool.inference.request import tail_probability
 from jaxpool.inference.status import Status
@@ -211,8 +212,8 @@ class Posterior(Displayed):
         notes = [f"prior: {self.prior}"]
         if chains is not None:
             notes.append(
-                "{} chains of {:,} draws; ".format(*chains.diverging.shape)
-                + f"{self.divergences} divergences"
+                "{} of {}; ".format(*map(plural, chains.diverging.shape, ("chain", "draw")))
+                + plural(self.divergences, "divergence", style="")
             )
         if self._prior_absent:
             notes.append(f"posterior probability that the trait is absent: {self.probability_absent:.4g}")

@@ -100,6 +100,8 @@ def between(name: str, value: object, lower: float, upper: float, *, strict: boo
     inside = (array > lower) & (array < upper) if strict else (array >= lower) & (array <= upper)
     if upper == np.inf:
         rule = "finite" if lower == -np.inf else f"{'above' if strict else 'at least'} {lower:g}"
+        if lower > -np.inf and not is_traced(array) and np.any(array == np.inf):
+            rule = f"finite and {rule}"
     else:
         rule = f"{'strictly ' if strict else ''}between {lower:g} and {upper:g}"
     require(inside & (array > -np.inf) & (array < np.inf), name, array, f"must be {rule}")

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from jaxpool.core.wording import plural as plural
 from jaxpool.errors import InputError, Notice
 from jaxpool.files.remarks import LISTENER, Remark
 
@@ -64,10 +65,6 @@ def flags_as_keywords() -> Iterator[None]:
 
 def _keyword(flag: str) -> str:
     return "key" if flag == "seed" else flag.replace("-", "_")
-
-
-def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def quoted(value: object) -> str:

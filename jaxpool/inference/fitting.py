@@ -11,6 +11,7 @@ from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import namespace, pytree, static
+from jaxpool.core.wording import plural
 from jaxpool.inference.display import Displayed, Report, status_notes
 from jaxpool.inference.maximum import Modes, covariance, find_maximum
 from jaxpool.inference.status import Status
@@ -56,7 +57,8 @@ class Fit(Displayed):
             return Report(title, ("parameter", "estimate", "standard error"), rows, notes)
         good = estimates[:, np.ravel(self.converged)] if np.any(self.converged) else estimates * np.nan
         summary = zip(labels, good.mean(1), *np.quantile(good, [0.025, 0.5, 0.975], axis=1), strict=True)
-        title = f"Maximum-likelihood fits of {math.prod(batch):,} datasets; estimates of those that converged"
+        datasets = plural(math.prod(batch), "dataset")
+        title = f"Maximum-likelihood fits of {datasets}; estimates of those that converged"
         return Report(title, ("parameter", "mean", "2.5%", "median", "97.5%"), list(summary), notes)
 
 

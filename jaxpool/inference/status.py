@@ -40,6 +40,7 @@ _ADVICE = {
     ),
     Status.NOT_CONVERGED: (
         "No maximum was found, so do not report the estimate. "
+        "Check that the model can give these results: a correlation held at 1 cannot mix them in a cluster. "
         "For a model of your own, check that the log-likelihood is finite, or try another start."
     ),
     Status.UNDEFINED: (

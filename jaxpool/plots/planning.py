@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import fisher_information
 from jaxpool.inference.exact.testing import exact_power
@@ -54,7 +55,8 @@ def power(
     ax.axhline(alpha, **GUIDE)
     ax.axvline(null, **GUIDE)
     ax.set_ylim(0, 1.02)
-    legend(ax, handles, [f"{x.count.sum():,} pools, {x.size @ x.count:,} individuals" for x in designs])
+    totals = [(int(x.count.sum()), int(x.size @ x.count)) for x in designs]
+    legend(ax, handles, [f"{plural(pools, 'pool')}, {plural(n, 'individual')}" for pools, n in totals])
     kind = "randomised exact test" if randomized else "exact test"
     ax.set_title(
         f"{kind} of {null:g}, alternative: {alternative}, alpha {alpha:g}", fontsize="small", loc="left"

@@ -17,6 +17,7 @@ from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.logs import Risk, restore_infinity
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import is_traced, namespace, pick, pytree, round_up, sum_by
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Tally, encode_labels
 from jaxpool.protocols.chances import Chances
@@ -218,7 +219,7 @@ class BlockData(Data):
     def _describe(self, *parts: str) -> str:
         batch = [f"batch of {self.batch_shape}"] if self.batch_shape else []
         results = ["no results"] if self._codes is None else []
-        clusters = [] if self._layout.cluster is None else [f"{self._clusters} clusters"]
+        clusters = [] if self._layout.cluster is None else [plural(self._clusters, "cluster", style="")]
         return f"{type(self).__name__}({', '.join([*batch, *parts, *results, *clusters])})"
 
 

@@ -13,6 +13,7 @@ from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.batching.datasets import map_datasets
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import is_traced, namespace
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError, Notice
 from jaxpool.inference.simulation.drawing import simulate
 from jaxpool.models.base import Model, Problem, TallyModel, check_model
@@ -86,7 +87,9 @@ class Likelihood(dist.Distribution):
         """Whole numbers, with zeros in the place of each dataset that is not possible; and which are."""
         given = checks.numbers("value", value)
         if given.shape[-1:] != self.event_shape:
-            raise InputError(f"A value holds {self.event_shape[0]} results, but has shape {given.shape}.")
+            raise InputError(
+                f"A value holds {plural(self.event_shape[0], 'result')}, but has shape {given.shape}."
+            )
         xp = namespace(given, self._data)
         shape = checks.common_shape(value=given.shape, data=self._data.batch_shape + self.event_shape)
         given = xp.broadcast_to(given, shape)

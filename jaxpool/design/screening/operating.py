@@ -13,6 +13,7 @@ from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import is_traced, namespace, pytree, static
+from jaxpool.core.wording import plural
 from jaxpool.design.risks import Risks
 from jaxpool.design.screening.characteristics import Screening
 from jaxpool.design.screening.schemes import Mean, Scheme, check_protocol
@@ -135,7 +136,7 @@ def _at_prevalence(
         share * (1 - share) / total,
         (share - p) ** 2 + variance,
     )
-    title = f"{protocol!r}, with variances for {total:,} individuals"
+    title = f"{protocol!r}, with variances for {plural(total, 'individual')}"
     named = {
         field.name: (value + 0 * p)[()]
         for field, value in zip(dataclasses.fields(OperatingCharacteristics), values, strict=False)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxpool.assay import Assay
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array, HostArray
+from jaxpool.core.wording import plural
 from jaxpool.design.screening.states import Assays, Readings, Screened, stage_accuracy
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import fisher_information
@@ -70,7 +71,7 @@ class Scheme(abc.ABC):
             [run * self.individuals + test for run in range(count) for test in tests], cluster, self
         )
         record.source, record.sources = np.tile(stages, count), self.stages
-        record.things = f"tests in {self.stages} stages"
+        record.things = f"tests in {plural(self.stages, 'stage')}"
         return Retests._from(record, None)
 
     def _accuracy(self, assay: Assays) -> tuple[Float[AnyArray, "stage"], Float[AnyArray, "stage"]]:

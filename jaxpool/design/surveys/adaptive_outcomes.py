@@ -7,6 +7,7 @@ import numpy as np
 from jaxpool.core import checks
 from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.precision import in_float64
+from jaxpool.core.wording import plural
 from jaxpool.design import answers
 from jaxpool.design.answers import Answer
 from jaxpool.design.surveys.adaptive import RULE, AdaptivePlan, next_pool_size
@@ -91,7 +92,7 @@ def adaptive_performance(
         RULE,
         f"A {level * 100:g}% {interval} interval, and a baseline of "
         f"{answers.counted(sum(plan.count), 'pool')} of {baseline}.",
-        "Exact, over every outcome." if exact else f"From {replicates:,} simulated experiments.",
+        "Exact, over every outcome." if exact else f"From {plural(replicates, 'simulated experiment')}.",
     )
     return AdaptivePerformance(
         bias=bias,

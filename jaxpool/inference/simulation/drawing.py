@@ -47,7 +47,7 @@ def simulate(
 
     >>> from jaxpool import Independent, Pools
     >>> simulate(Independent(), {"prevalence": 0.01}, Pools(size=50, count=6), key=0, replicates=1000)
-    Pools(batch of (1000,), 1 rows)
+    Pools(batch of (1000,), 1 row)
     """
     check_model(model)._check(check_data(data)._design_only())
     data = data._design_only()

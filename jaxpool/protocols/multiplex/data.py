@@ -15,6 +15,7 @@ from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.batching.datasets import shares_programs
 from jaxpool.core.logs import log_factorial
 from jaxpool.core.trees import is_traced, namespace, round_up
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Outcomes, Tally
 from jaxpool.protocols.blocks import ACCURACY_ADVICE, pad_to
@@ -131,8 +132,9 @@ class MultiplexPools(Data):
 
     def __repr__(self) -> str:
         rows = len(self._size)
-        parts = [f"batch of {self.batch_shape}"] * bool(self.batch_shape) + [f"{rows} row{'s' * (rows > 1)}"]
-        parts += [] if self.batch_shape or is_traced(self) else [f"{self.count.sum()} pools"]
+        parts = [f"batch of {self.batch_shape}"] * bool(self.batch_shape) + [plural(rows, "row", style="")]
+        if not (self.batch_shape or is_traced(self)):
+            parts.append(plural(self.count.sum().item(), "pool", style=""))
         parts += ["retests"] * self._retested + ["no results"] * (not self._observed)
         return f"MultiplexPools({', '.join(parts)})"
 

@@ -15,6 +15,7 @@ from jaxpool.core.batching.datasets import shares_programs, take_rows
 from jaxpool.core.logs import Risk, log_choose, restore_infinity
 from jaxpool.core.precision import in_float64
 from jaxpool.core.trees import frozen, is_traced, namespace, resolve, sum_by
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data, Outcomes, encode_labels, rank_within_rows
 from jaxpool.protocols.pools import layout, listing
@@ -167,12 +168,13 @@ class Pools(Data):
 
     def __repr__(self) -> str:
         parts = [f"batch of {self.batch_shape}"] if self.batch_shape else []
-        parts.append(f"{self._width} rows")
+        parts.append(plural(self._width, "row", style=""))
         if not self.batch_shape and not is_traced(self):
             results = "no results" if self._positive is None else f"{self.positive.sum()} positive"
-            parts += [f"{self.count.sum()} pools", results, f"{self.size @ self.count} individuals"]
+            parts += [plural(self.count.sum().item(), "pool", style=""), results]
+            parts.append(plural((self.size @ self.count).item(), "individual", style=""))
         if self._design.cluster is not None:
-            parts.append(f"{self._clusters} clusters")
+            parts.append(plural(self._clusters, "cluster", style=""))
         return f"Pools({', '.join(parts)})"
 
     def tree_flatten(self) -> tuple[tuple[object, ...], Design | None]:

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpool.core.arrays import HostArray
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.files.messages import listed, quoted
 
@@ -16,7 +17,7 @@ def whitening(matrix: Float[HostArray, "row column"], names: list[str]) -> Float
     rows, columns = matrix.shape
     if columns > rows:
         raise InputError(
-            f"There are {columns} coefficients but only {rows} rows, so the columns are collinear."
+            f"There are {columns} coefficients but only {plural(rows, 'row')}, so the columns are collinear."
         )
     triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     length = np.linalg.norm(triangle, axis=0)

@@ -12,6 +12,7 @@ from jaxpool.core import checks
 from jaxpool.core.arrays import HostArray
 from jaxpool.core.logs import log_choose
 from jaxpool.core.trees import is_traced, namespace
+from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
 from jaxpool.protocols.base import Data
 from jaxpool.protocols.pools.data import Pools
@@ -78,7 +79,8 @@ class _PoolDesign(Design):
         if pool is None:
             if rows != len(size):
                 raise InputError(
-                    f"covariates has {rows} rows, but the data have {len(size)}. For individuals, give pool=."
+                    f"covariates has {plural(rows, 'row')}, but the data have {len(size)}. "
+                    "For individuals, give pool=."
                 )
             return np.arange(rows), size
         assay._undiluted("covariates of individuals")
@@ -118,7 +120,7 @@ class _RetestDesign(Design):
         if pool is not None or rows != len(record.ids):
             raise InputError(
                 f"These Retests need a row of covariates for each of {len(record.ids)} "
-                f"individuals, and no pool=. There are {rows} rows."
+                f"individuals, and no pool=. covariates has {plural(rows, 'row')}."
             )
         return record.cell, np.ones(rows)
 
