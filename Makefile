@@ -8,9 +8,14 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@ .venv/runnable
+
+.venv/runnable: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 
-demo: install
+demo: .venv/runnable
 	$(BIN)/python examples/demo.py
 
 # These tests spend their time compiling, so they skip machine-code optimisation. The slow ones do not.

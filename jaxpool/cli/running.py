@@ -8,7 +8,7 @@ from typing import cast
 
 import cyclopts
 
-from jaxpool.cli.cache import use_compilation_cache
+from jaxpool.cli.cache import mend_cache, use_compilation_cache
 from jaxpool.cli.commands import COMMANDS
 from jaxpool.errors import InputError, Notice
 from jaxpool.host.version import version
@@ -29,12 +29,12 @@ _IN_A_FORMULA = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code: 0, or 2 for input that cannot be used."""
     tokens = list(sys.argv[1:] if arguments is None else arguments)
-    use_compilation_cache("--no-cache" not in tokens)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", Notice)
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
             warnings.showwarning = _show_warning
+            use_compilation_cache("--no-cache" not in tokens)
             _app()([x for x in tokens if x != "--no-cache"], exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (InputError, ImportError) as error:
@@ -101,7 +101,8 @@ def _app() -> cyclopts.App:
 
 
 def _show_warning(message: object, category: type[Warning], *_: object, **__: object) -> None:
-    _say("notice" if issubclass(category, Notice) else "warning", message)
+    if not mend_cache(message):
+        _say("notice" if issubclass(category, Notice) else "warning", message)
 
 
 def _say(kind: str, message: object) -> None:

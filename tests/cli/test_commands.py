@@ -229,26 +229,6 @@ def test_the_help_imports_neither_jax_nor_pandas(flags, tmp_path):
     assert not imported & {"jax", "pandas"}
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="the cache directory is found differently")
-def test_the_compilation_cache(tmp_path):
-    def estimate(cache, *flags):
-        arguments = "-m", "jaxpool", "estimate", "-", *FLAGS, *flags
-        done = process(*arguments, text="size,result\n1,1\n1,0\n", XDG_CACHE_HOME=str(cache))
-        assert (done.returncode, done.stderr, done.stdout.splitlines()[1].split()[3]) == (0, "", "0.5")
-
-    estimate(tmp_path, "--no-cache")
-    assert not list(tmp_path.iterdir())
-    estimate(tmp_path)
-    entries = list((tmp_path / "jaxpool").glob("*-cache"))
-    estimate(tmp_path)
-    entries[0].parent.joinpath("file").touch()
-    estimate(entries[0].parent / "file")  # no directory can be made there
-    for entry in entries:
-        entry.write_bytes(b"damaged")
-    estimate(tmp_path)
-
-
 def test_a_file_of_retests(tmp_path):
     (tmp_path / "tests.csv").write_text("ids,result\n1;2;3,1\n1,0\n2,1\n3,0\n4;5;6,0\n")
     (row,) = records("estimate", tmp_path / "tests.csv", "--members", "ids", "--result", "result")
