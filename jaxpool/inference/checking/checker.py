@@ -147,7 +147,7 @@ def _with_extremes(model: Model, drawn: Data, key: Key[Array, ""]) -> Data:
     if isinstance(drawn, CustomData):  # a user's sampler may never end at a prevalence of 0
         units, flat = drawn._layout, np.asarray(drawn._flat)
         seen = Seen.of(units, flat[:256], model.assay)
-        logs = np.nan_to_num(units.try_out(seen.rows, seen.results, model.assay)[1], nan=-np.inf)
+        logs = np.nan_to_num(seen.logs, nan=-np.inf)
         best = logs[:, [1, -2]].T[:, seen.picks].argmax(1)
         ends = flat[best, np.arange(units.width)[None]].reshape(2, -1)
     elif one._trials is not None:

@@ -1,9 +1,10 @@
 """Data of a user's protocol."""
 
 import functools
+from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
@@ -15,7 +16,7 @@ from jaxpool.errors import InputError
 from jaxpool.protocols.base import Outcomes, Tally
 from jaxpool.protocols.blocks import ACCURACY_ADVICE, BlockData
 from jaxpool.protocols.custom import planning
-from jaxpool.protocols.custom.tally import MOST_INDIVIDUALS, CustomSampler, tally_of
+from jaxpool.protocols.custom.tally import MOST_INDIVIDUALS, Blueprint, CustomSampler, tally_now, tally_of
 from jaxpool.protocols.custom.units import PROBES, Units, least_individuals
 from jaxpool.protocols.pools.design import TRACED_CAPACITY
 
@@ -27,6 +28,7 @@ class CustomData(BlockData):
 
     _layout: Units
     _adjustable = True
+    _kept: planning.Seen | None = None
 
     @property
     def result(self) -> Real[AnyArray, "..."]:
@@ -63,8 +65,8 @@ class CustomData(BlockData):
         if is_traced(self):
             return TRACED_CAPACITY
         if self._codes is not None and not isinstance(self, _Blank):
-            seen = planning.Seen.of(units, np.asarray(self._flat), Assay())
-            each = units.try_out(seen.rows, seen.results, Assay())[0][seen.picks]
+            seen = self._seen(Assay() if self._kept is None else self._kept.assay)
+            each = seen.individuals[seen.picks]
         elif units.rule.functions.outcomes is not None:
             kind, rows, results = planning.every_case(units, Assay())
             most = np.maximum.reduceat(
@@ -89,8 +91,9 @@ class CustomData(BlockData):
         units.accuracies(assay)
         if self._codes is None or isinstance(self, _Blank) or is_traced(self, assay):
             return
-        seen = planning.Seen.of(units, np.asarray(self._flat), assay)
-        individuals, logs = units.try_out(seen.rows, seen.results, assay)
+        self._kept = None  # the assay may have been changed in place
+        seen = self._seen(assay)
+        individuals, logs = seen.individuals, seen.logs
         # A sampler that overflowed has spoiled only its own dataset.
         overflowed = ~(abs(seen.results) < checks.LARGEST_COUNT).all(1)
         possible = (logs.max(1, where=~np.isnan(logs), initial=-np.inf) > LOG_ZERO / 2) | overflowed
@@ -109,18 +112,31 @@ class CustomData(BlockData):
                 f"is as telling as {least[case]:.0f}. individuals must count those in all of a unit's pools."
             )
 
-    def _tally(self, assay: Assay, *, by_cluster: bool) -> Tally:
-        plan = planning.plan(
-            self._layout, self._flat, assay, by_cluster=by_cluster, ordered=False, pad=shares_programs(self)
+    def _seen(self, assay: Assay) -> planning.Seen:
+        """Kept, since the check and the plan of each part of a batch both need it."""
+        if self._kept is None or self._kept.assay is not assay:
+            self._kept = planning.Seen.of(self._layout, np.asarray(self._flat), assay)
+        return self._kept
+
+    def _take(self, index: Int[AnyArray, "..."]) -> Self:
+        taken = super()._take(index)
+        if self._kept is not None and not is_traced(index) and index.ndim == 1:
+            taken._kept = self._kept._replace(picks=self._kept.picks[np.asarray(index)])
+        return taken
+
+    def _plan(self, assay: Assay, *, by_cluster: bool, ordered: bool) -> Blueprint:
+        pad = shares_programs(self)
+        seen = None if pad or is_traced(self, assay) else self._seen(assay)
+        return planning.plan(
+            self._layout, self._flat, assay, seen, by_cluster=by_cluster, ordered=ordered, pad=pad
         )
+
+    def _tally(self, assay: Assay, *, by_cluster: bool) -> Tally:
+        plan = self._plan(assay, by_cluster=by_cluster, ordered=False)
         return defer(tally_of, plan, listed=plan.shared)
 
     def _cluster_tally(self, assay: Assay) -> Tally:
-        return tally_of(
-            planning.plan(
-                self._layout, self._flat, assay, by_cluster=True, ordered=True, pad=shares_programs(self)
-            )
-        )
+        return tally_now(self._plan(assay, by_cluster=True, ordered=True))
 
     def _outcomes(self, assay: Assay, *, by_cluster: bool) -> Outcomes | None:
         return planning.outcomes(self._layout, assay, by_cluster=by_cluster)

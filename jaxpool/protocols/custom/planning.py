@@ -5,7 +5,6 @@ often few distinct clusters, and each is then evaluated once for all its dataset
 """
 
 import collections
-import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -16,30 +15,40 @@ from jaxtyping import Float, Int, Real
 from jaxpool.assay import Assay
 from jaxpool.core.arrays import AnyArray, HostArray
 from jaxpool.core.logs import log_factorial
-from jaxpool.core.trees import count_by, is_traced, round_up
+from jaxpool.core.trees import count_by, round_up
 from jaxpool.protocols.base import Outcomes
 from jaxpool.protocols.blocks import pad_to
-from jaxpool.protocols.custom.tally import Blueprint, Cases, Sums, tally_of
+from jaxpool.protocols.custom.tally import Blueprint, Cases, Sums, tally_now
 from jaxpool.protocols.custom.units import Units, distinct
 from jaxpool.protocols.pools.listing import MOST_OUTCOMES
 
 _MOST_SLOTS = 2**19  # in all the listed outcomes of the clusters
 _MOST_CASES = 16  # for each row, beyond which sharing them saves nothing
+_VECTOR = 8  # rows that a CPU takes at a time: an odd few at the end cost more than all the rest
 _LISTED_ROWS = 64  # larger clusters seldom repeat
 
 
 class Seen(NamedTuple):
-    """The distinct cases of a concrete batch."""
+    """The distinct cases of a concrete batch, tried out with an assay."""
 
+    assay: Assay
     picks: Int[HostArray, "dataset row"]
     rows: Int[HostArray, "case"]
     results: Real[HostArray, "case entry"]
+    individuals: Float[HostArray, "case"]
+    logs: Float[HostArray, "case probe"]
 
     @classmethod
     def of(cls, units: Units, results: Real[HostArray, "dataset row entry"], assay: Assay) -> "Seen":
         flat = results.reshape(-1, results.shape[-1])
-        found = distinct([np.tile(units.kinds(assay).code, len(results)), *flat.T])
-        return cls(found.code.reshape(results.shape[:2]), found.example % units.width, flat[found.example])
+        found = distinct([units.kinds(assay).code[None], *np.moveaxis(results, 2, 0)])
+        cases = found.example % units.width, flat[found.example]
+        return cls(
+            assay,
+            found.code.astype(np.int32).reshape(results.shape[:2]),
+            *cases,
+            *units.try_out(*cases, assay),
+        )
 
 
 def _padded(length: int, to: int) -> Int[HostArray, "padded"]:
@@ -59,58 +68,62 @@ def plan(
     units: Units,
     results: Real[AnyArray, "dataset row entry"],
     assay: Assay,
+    seen: Seen | None,
     *,
     by_cluster: bool,
     ordered: bool,
     pad: bool,
 ) -> Blueprint:
     """With `pad`, to shapes that similar designs share. `ordered` keeps the clusters as the first units."""
-    rows = _padded(units.width, round_up(units.width, 16) if pad else units.width)
-    summed = by_cluster and (ordered or units.cluster is not None or units.rule.open_ended)
-    sums, weight, size = _grouping(units, len(rows), summed, pad)
-    extent = None if size is None else _extent(size[0], weight[0])
-    cases = units.cases(rows, results[:, rows] if pad else results, assay)
-    plain = Blueprint(cases, None, sums, weight, size, extent, units.accuracies(assay)[1], False)
-    if pad or is_traced(results, assay):
-        return plain
-    seen = Seen.of(units, np.asarray(results), assay)
-    if len(seen.rows) > _MOST_CASES * (units.width + 16):
-        return plain
-    individuals, logs = units.try_out(seen.rows, seen.results, assay)
-    if np.isnan(logs).any() or not np.isfinite(individuals).all():  # shared, it would reach every dataset
-        return plain
+    spare = 0 if by_cluster or units.width < _VECTOR else -units.width % _VECTOR
+    rows = _padded(units.width, round_up(units.width, 16) if pad else units.width + spare)
+    sums, weight, size = _grouping(units, len(rows), by_cluster, ordered, pad)
+    extent, constant = None if size is None else _extent(size[0], weight[0]), units.accuracies(assay)[1]
+    # A NaN in a shared case would reach every dataset.
+    if (
+        seen is None
+        or len(seen.rows) > _MOST_CASES * (units.width + 16)
+        or not ((seen.logs < np.inf).all() and np.isfinite(seen.individuals).all())
+    ):
+        cases = units.cases(rows, results if len(rows) == units.width else results[:, rows], assay)
+        return Blueprint(cases, None, sums, weight, size, extent, constant, False)
     cases = _shared_cases(units, seen.rows, seen.results, assay)
     if extent is None and not by_cluster:  # it only sets the scale of the search
-        extent = np.array([[np.median(individuals[seen.picks].sum(1)), individuals.max()]])
-    listable = not ordered and extent is not None
-    if listable and (listed := _listed(units, seen, individuals, by_cluster, cases.results.shape[1])):
-        return Blueprint(cases, None, *listed, extent, plain.constant, True)
-    return dataclasses.replace(plain, cases=cases, picks=seen.picks, extent=extent)
+        extent = np.full((1, 2), np.median(seen.individuals[seen.picks].sum(1)))
+    listable = by_cluster and not ordered and extent is not None
+    if listable and (listed := _listed(units, seen, cases.results.shape[1])):
+        return Blueprint(cases, None, *listed, extent, constant, True)
+    picks = np.take(seen.picks, rows, 1)
+    return Blueprint(cases, picks, sums, weight, size, extent, constant, False)
 
 
 def _grouping(
-    units: Units, entries: int, by_cluster: bool, pad: bool
+    units: Units, entries: int, by_cluster: bool, ordered: bool, pad: bool
 ) -> tuple[Sums, HostArray, HostArray | None]:
     """How the rows add up, and the weight and the individuals of each unit."""
-    owner = units.owner if by_cluster else np.arange(units.width)
-    number = int(owner.max()) + 1
-    length = (round_up(number, 16) if pad else number) if by_cluster else entries
-    size = None if units.rule.open_ended else np.bincount(owner, units.individuals, length)[None]
-    sums = Sums(None, None)
-    if by_cluster:
+    owner = units.owner if by_cluster else np.zeros(units.width, int)
+    number = length = int(owner.max()) + 1
+    if not by_cluster:
+        sums = Sums(real=(np.arange(entries) < units.width)[None] * 1.0)
+    elif units.cluster is None and not ordered:
+        sums, length = Sums(), entries
+    else:
+        length = round_up(number, 16) if pad else number
         slots = None if pad or units.slots is None else units.slots[None]
         sums = Sums(slots, pad_to(owner, entries, fill=length)[None])
+    size = None if units.rule.open_ended else np.bincount(owner, units.individuals, length)[None]
     return sums, (np.arange(length) < number)[None] * 1.0, size
 
 
 def _listed(
-    units: Units, seen: Seen, individuals: Float[HostArray, "case"], by_cluster: bool, cases: int
+    units: Units, seen: Seen, cases: int
 ) -> tuple[Sums, Float[HostArray, "dataset unit"], Float[HostArray, "1 unit"]] | None:
-    """The distinct units of the batch and each dataset's number of each, if they are few."""
-    if not by_cluster or units.cluster is None:
-        if cases > (max(4 * units.width, 64) if by_cluster else max(units.width, 16)):
+    """The distinct clusters of the batch and each dataset's number of each, if they are few."""
+    individuals = seen.individuals
+    if units.slots is not None and units.slots.shape[1] == 1:
+        if cases > max(4 * units.width, 64):
             return None
-        return Sums(None, None), count_by(seen.picks, cases), np.asarray(pad_to(individuals, cases))[None]
+        return Sums(), count_by(seen.picks, cases), np.asarray(pad_to(individuals, cases))[None]
     if units.slots is None or units.slots.shape[1] > _LISTED_ROWS:
         return None
     most = max(4 * len(units.slots), 64)
@@ -122,7 +135,7 @@ def _listed(
             return None
     slots = pad_to(held[found.example], round_up(len(found.example), 16), 0, -1)
     size = np.where(slots < 0, 0, individuals[slots]).sum(1)
-    return Sums(slots[None], None), count_by(found.code.reshape(len(picks), -1), len(slots)), size[None]
+    return Sums(slots[None]), count_by(found.code.reshape(len(picks), -1), len(slots)), size[None]
 
 
 def every_case(
@@ -170,6 +183,6 @@ def outcomes(units: Units, assay: Assay, *, by_cluster: bool) -> Outcomes | None
     weight = np.repeat(list(designs.values()), numbers) * 1.0
     cases, constant = _shared_cases(units, rows, results, assay), units.accuracies(assay)[1]
     blueprint = Blueprint(
-        cases, None, Sums(slots[None], None), weight[None], size[None], _extent(size, weight), constant, True
+        cases, None, Sums(slots[None]), weight[None], size[None], _extent(size, weight), constant, True
     )
-    return Outcomes(tally_of(blueprint), log_ways[None] + constant[:, None])
+    return Outcomes(tally_now(blueprint), log_ways[None] + constant[:, None])

@@ -145,7 +145,8 @@ def _results(rule: Rule, given: ArrayLike) -> AnyArray:
         raise InputError(
             f"sample gives a unit a result of shape {rule.shape}, but result has shape {results.shape}."
         )
-    checks.require(namespace(results).isfinite(results), "result", results, "must be finite")
-    if rule.dtype is np.int64:
-        checks.require(results * 1.0 % 1 == 0, "result", results, "must be a whole number, as sample gives")
+    if results.dtype.kind == "f":
+        checks.require(namespace(results).isfinite(results), "result", results, "must be finite")
+    if results.dtype.kind == "f" and rule.dtype is np.int64:
+        checks.require(results % 1 == 0, "result", results, "must be a whole number, as sample gives")
     return results.astype(rule.dtype).reshape(*units, rule.entries)

@@ -30,9 +30,11 @@ def _log(x: Array, excess: Array | None = None) -> Array:
 
 @_log.defjvp
 def _(primals: tuple[Array, Array | None], tangents: tuple[Array, Array | None]) -> tuple[Array, Array]:
-    x = jnp.where(primals[0] > _LEAST, primals[0], 1)
-    scale = 1 / jax.lax.stop_gradient(x)  # or the second derivative of a tiny chance would overflow
-    return _log(*primals), jnp.where(primals[0] > _LEAST, tangents[0], 0) * scale / (x * scale)
+    x, fixed = primals[0], jax.lax.stop_gradient(primals[0])
+    scale = jnp.where(
+        fixed > _LEAST, 1 / fixed, 0
+    )  # or the second derivative of a tiny chance would overflow
+    return _log(*primals), tangents[0] * scale / (1 + (x - fixed) * scale)
 
 
 def _exp(x: Array) -> Array:

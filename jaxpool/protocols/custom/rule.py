@@ -92,7 +92,7 @@ class Rule:
         self, terms: list[Array], prevalence: Float[AnyArray, ""], accuracy: Columns
     ) -> Float[Array, ""]:
         value = _traced(self)[1].second(terms, prevalence, *(accuracy[x] for x in self.functions.accuracy))
-        return jnp.where(value < LOG_ZERO / 2, LOG_ZERO, value)
+        return _floored(value)
 
     def individuals(self, result: Real[AnyArray, "entry"], columns: Columns) -> Float[Array, ""]:
         values = {**dict(self.fixed), **columns, "result": self._own(result)}
@@ -103,6 +103,14 @@ class Rule:
     ) -> Real[Array, "entry"]:
         drawn = self.functions.call("sample", {**dict(self.fixed), **values}, key, prevalence)
         return jnp.asarray(drawn).astype(self.dtype).ravel()
+
+
+@jax.custom_jvp
+def _floored(value: Array) -> Array:
+    return jnp.where(value < LOG_ZERO / 2, LOG_ZERO, value)
+
+
+_floored.defjvps(lambda tangent, *_: tangent)
 
 
 def _single(role: str, value: ArrayLike) -> Float[Array, ""]:

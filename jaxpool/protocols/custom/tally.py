@@ -4,6 +4,7 @@ A case is one result of one row's design. An entry is a row of one dataset, and 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Self, TypeVar
 
@@ -21,6 +22,7 @@ from jaxpool.protocols.custom.rule import Columns, Rule
 R = TypeVar("R")
 
 MOST_INDIVIDUALS = 2**26  # of a cluster whose results decide its size. One beyond this fails alone.
+_UNROLLED, _SPARSE = 16, 64
 _MOVING_NODES = 32  # up to here the prevalences are a dataset's own, and beyond it the batch's
 
 
@@ -52,19 +54,36 @@ def _table(rule: Rule, terms: list[Array], accuracy: Columns, prevalence: AnyArr
 
 @pytree
 class Sums:
-    """Which entries make up each unit. With neither array, each entry is a unit."""
+    """Which entries make up each unit. With none of these, each entry is a unit."""
 
-    slots: Int[AnyArray, "*#batch unit slot"] | None  # entries, or -1. Faster, unless it is mostly -1.
-    owner: Int[AnyArray, "*#batch entry"] | None
+    slots: Int[AnyArray, "*#batch unit slot"] | None = None  # entries, or -1
+    owner: Int[AnyArray, "*#batch entry"] | None = None
+    real: Float[AnyArray, "*#batch entry"] | None = None  # all make one unit, and this is 0 for padding
 
-    def add(
-        self, values: Float[Array, "case node"], picks: Int[AnyArray, "entry"] | None, units: int
-    ) -> Array:
-        if self.slots is not None:
-            chosen = self.slots if picks is None else jnp.take(picks, self.slots, mode="clip")
-            return jnp.where(self.slots[:, :, None] < 0, 0, jnp.take(values, chosen, 0, mode="clip")).sum(1)
-        values = values if picks is None else jnp.take(values, picks, 0, mode="clip")
-        return values if self.owner is None else jax.ops.segment_sum(values, self.owner, units)
+    def add(self, values: Float[Array, "entry node"], units: int) -> Float[Array, "unit node"]:
+        if self.real is not None and values.shape[1] == 1:  # XLA is slow at a plain sum
+            return jnp.matmul(values.T * self.real[None], np.ones((len(values), 1)))
+        if self.real is not None:
+            return jnp.matmul(self.real[None], values)
+        if self.slots is None:
+            return values if self.owner is None else jax.ops.segment_sum(values, self.owner, units)
+
+        def term(slot: AnyArray) -> Array:
+            return jnp.where(slot[..., None] < 0, 0, jnp.take(values, slot, 0, mode="clip"))
+
+        if self.slots.shape[1] > _UNROLLED:
+            return term(self.slots).sum(1)
+        return functools.reduce(jnp.add, map(term, self.slots.T))
+
+    def count(
+        self, picks: Int[AnyArray, "entry"], units: int, cases: int
+    ) -> Float[Array, "unit case"] | None:
+        """How often each unit holds each case, if a product with that is the faster way to add."""
+        if self.real is not None:
+            return jnp.zeros(cases).at[picks].add(self.real)[None]
+        if self.owner is None or units * cases > _SPARSE * len(picks):
+            return None
+        return jnp.zeros(units * cases).at[self.owner * cases + picks].add(1).reshape(units, cases)
 
 
 @pytree
@@ -76,6 +95,7 @@ class CustomTally(Tally):
     accuracy: Columns
     picks: Int[AnyArray, "*#batch entry"] | None  # each entry's case, where the batch shares the cases
     picked: list[Array] | None  # the terms of those
+    counts: Float[AnyArray, "*#batch unit case"] | None
     sums: Sums
     size: Float[AnyArray, "*#batch unit"]
     extent: Float[AnyArray, "*#batch 2"]  # individuals in all, and in the largest unit
@@ -88,10 +108,8 @@ class CustomTally(Tally):
 
     @property
     def cost(self) -> int:
-        arrays = self.picks, self.sums.slots
-        return 4 * self.cases + sum(
-            x.size // len(x) if x.ndim > n else x.size for n, x in enumerate(arrays, 1) if x is not None
-        )
+        entries = 0 if self.picks is None else self.picks.shape[-1]
+        return 4 * (self.cases + entries) + self.weight.shape[-1]
 
     def _entries(self) -> tuple[list[Array], Columns, int]:
         if self.picks is None or self.picked is None:
@@ -106,21 +124,11 @@ class CustomTally(Tally):
         prevalence, units = jnp.exp(risk.log_positive), len(self.weight)
         if self.picks is not None and (len(prevalence) > _MOVING_NODES or self.cases <= len(self.picks)):
             logs = _table(self.rule, self.terms, self.accuracy, prevalence, self.cases)
-            return self.sums.add(logs, self.picks, units).T
+            if self.counts is not None:
+                return jnp.matmul(self.counts, logs).T
+            return self.sums.add(jnp.take(logs, self.picks, 0, mode="clip"), units).T
         terms, accuracy, entries = self._entries()
-        return self.sums.add(_table(self.rule, terms, accuracy, prevalence, entries), None, units).T
-
-    def log_likelihood(self, prevalence: Float[AnyArray, "..."]) -> Float[Array, "node"]:
-        """Where the cases are shared, a whole batch's scan is one matrix product."""
-        if (
-            (self.picks is None and not self.shared)
-            or self.sums.slots is not None
-            or self.sums.owner is not None
-        ):
-            return super().log_likelihood(prevalence)
-        counts = self.weight if self.picks is None else jnp.zeros(self.cases).at[self.picks].add(self.weight)
-        logs = _table(self.rule, self.terms, self.accuracy, jnp.atleast_1d(prevalence), self.cases)
-        return jnp.matmul(counts, logs) + self.constant
+        return self.sums.add(_table(self.rule, terms, accuracy, prevalence, entries), units).T
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
         assert self.sums.owner is not None
@@ -174,11 +182,9 @@ class Blueprint:
 
     def _sizes(self) -> tuple[Array, Array, Array]:
         each = self.cases.individuals()[:, None]
-        size = self.sums.add(each, self.picks, len(self.weight))[:, 0]
+        size = self.sums.add(each if self.picks is None else each[self.picks], len(self.weight))[:, 0]
         size = jnp.where(self.weight > 0, size, 0)
-        fits = size.max() <= (
-            np.inf if self.sums.owner is None and self.sums.slots is None else MOST_INDIVIDUALS
-        )
+        fits = size.max() <= (MOST_INDIVIDUALS if self.sums.real is None else np.inf)
         size = jnp.where(fits, size, 1)
         return size, jnp.stack([size @ self.weight, size.max()]), jnp.where(fits, self.constant, jnp.nan)
 
@@ -192,17 +198,24 @@ def _over_datasets(function: Callable[..., R], *trees: object) -> R:
     )
 
 
-@jax.jit
 def tally_of(plan: Blueprint) -> CustomTally:
     cases, size, extent, constant = plan.cases, plan.size, plan.extent, plan.constant
     terms = _over_datasets(Cases.terms, cases)
-    picked = None if plan.picks is None else [jnp.take(x[0], plan.picks, 0, mode="clip") for x in terms]
+    picked, counts, number = None, None, cases.results.shape[1]
+    if plan.picks is not None:
+        picked = [jnp.take(x[0], plan.picks, 0, mode="clip") for x in terms]
+        count = functools.partial(Sums.count, units=plan.weight.shape[1], cases=number)
+        counts = _over_datasets(count, plan.sums, plan.picks)
     if size is None:
         size, own, constant = _over_datasets(Blueprint._sizes, plan)
         extent = own if extent is None else extent
     assert extent is not None
-    head = cases.rule, cases.results.shape[1], plan.shared, terms, cases.accuracy
-    return CustomTally(*head, plan.picks, picked, plan.sums, size, extent, plan.weight, constant)
+    head = cases.rule, number, plan.shared, terms, cases.accuracy
+    return CustomTally(*head, plan.picks, picked, counts, plan.sums, size, extent, plan.weight, constant)
+
+
+# For use outside a kernel. Inside one, a `jit` would hide what the datasets share, and shrink its chunks.
+tally_now = jax.jit(tally_of)
 
 
 @pytree

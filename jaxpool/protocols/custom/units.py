@@ -134,7 +134,7 @@ class Distinct(NamedTuple):
 
 
 def distinct(columns: list[HostArray], most: int | None = None) -> Distinct:
-    """Of the rows of a table. It stops once there are more than `most`."""
+    """Of the items of columns that broadcast, flattened. It stops once there are more than `most`."""
     code, number = np.zeros(1, int), 1
     for column in columns:
         own, length = _numbered(column)
@@ -143,7 +143,7 @@ def distinct(columns: list[HostArray], most: int | None = None) -> Distinct:
             code, number = _compact(code, number)
             if most is not None and number > most:
                 break
-    code, number = _compact(code, number)
+    code, number = _compact(code.ravel(), number)
     example = np.empty(number, int)
     example[code] = np.arange(len(code))
     return Distinct(code, example)
@@ -154,15 +154,15 @@ def _numbered(column: HostArray) -> tuple[HostArray, int]:
     if least > -(2.0**52) and most < 2.0**52 and most - least < _DENSE:
         whole = column.astype(int, copy=False)
         if whole is column or np.array_equal(whole, column):
-            return whole - int(least), int(most - least) + 1
+            return whole - int(least) if least else whole, int(most - least) + 1
     values, code = np.unique(column, return_inverse=True)
-    return code, len(values)
+    return code.reshape(column.shape), len(values)
 
 
 def _compact(code: HostArray, number: int) -> tuple[HostArray, int]:
     if number > _DENSE:
-        values, code = np.unique(code, return_inverse=True)
-        return code, len(values)
+        values, inverse = np.unique(code, return_inverse=True)
+        return inverse.reshape(code.shape), len(values)
     seen = np.zeros(number, bool)
     seen[code] = True
-    return (np.cumsum(seen) - 1)[code], int(seen.sum())
+    return (np.cumsum(seen) - 1).take(code), int(seen.sum())
