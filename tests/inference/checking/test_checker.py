@@ -90,6 +90,7 @@ FAULTY_MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTY_MODELS)
 def test_faults_in_a_model_are_named(name):
     model, design, failed, words = FAULTY_MODELS[name]

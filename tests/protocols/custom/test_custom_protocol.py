@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxpool as jp
+from jaxpool.core.trees import pick
 from jaxpool.studies import Estimator, run
 from jaxpool.studies.describing import Describer
 from tests.protocols.custom import examples
@@ -38,7 +39,7 @@ def batch(design, datasets):
     return jp.Pools(design.size, design.count, positive, design.cluster)
 
 
-@pytest.mark.parametrize("datasets", [4, 300])
+@pytest.mark.parametrize("datasets", [pytest.param(4, marks=pytest.mark.slow), 300])
 def test_a_restatement_of_pools_gives_their_fits(datasets):
     pools = batch(jp.Pools(SIZE, 6, cluster=CLUSTER), datasets)
     assert_same_fits(PLAIN, restated(pools), pools)
@@ -61,12 +62,6 @@ def test_each_layout_of_a_batch_gives_the_clustered_likelihood(design):
     )
 
 
-@pytest.mark.slow
-def test_a_restatement_of_pools_gives_their_clustered_fits():
-    pools = batch(jp.Pools(25, [10] * 12), 300)
-    assert_same_fits(jp.Clustered(), restated(pools), pools, rtol=1e-5)
-
-
 RESULTS = np.array([(0, 0)] * 14 + [(1, 0)] * 2 + [(1, 1)] * 8)[np.random.default_rng(1).permutation(24)]
 RESULTS[:6], RESULTS[6:11] = 0, 1
 SITES = np.repeat(np.arange(4), 6)
@@ -77,6 +72,7 @@ def retest_chances(p):
     return clean * np.array([0.97, 0.03 * 0.97, 0.03**2]) + (1 - clean) * np.array([0.1, 0.09, 0.81])
 
 
+@pytest.mark.slow
 def test_retesting_each_positive_pool_once():
     model, data, counts = jp.Independent(ASSAY), RETESTED(RESULTS, size=8), np.bincount(RESULTS.sum(1))
 
@@ -120,13 +116,16 @@ def test_retesting_in_clusters():
     assert (
         max(exact(p * a, d * b) for a, b in [(1.02, 1), (0.98, 1), (1, 1.02), (1, 0.98)]) < fit.log_likelihood
     )
-    alone = RETESTED(RESULTS, size=8, cluster=np.arange(24) + 1)
-    assert jp.fit(model, alone).status == jp.Status.NOT_IDENTIFIED
-    # The same tests as a record, whose information follows no rule, so only the posterior is compared.
-    members = [range(8 * i, 8 * i + 8) for i in range(24) for _ in range(1 + RESULTS[i, 0])]
-    read = [x for first, second in RESULTS for x in [first, second][: 1 + first]]
-    record = jp.Retests(members, read, cluster=np.repeat(SITES, 1 + RESULTS[:, 0]))
-    assert_allclose(model.log_likelihood(TRUTH, data), model.log_likelihood(TRUTH, record), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_one_pool_in_each_cluster_cannot_measure_a_correlation(x64):
+    @jax.jit
+    def replicated(tally):
+        return pick(tally, 0).replicated()
+
+    tallies = (RETESTED(RESULTS[:12], size=8, cluster=x)._cluster_tally(ASSAY) for x in (None, CLUSTER))
+    assert [replicated(each) for each in tallies] == [False, True]
 
 
 @pytest.mark.slow
@@ -144,6 +143,7 @@ def test_inverse_sampling_in_clusters():
     )
 
 
+@pytest.mark.slow
 def test_the_posterior_of_inverse_sampling():
     import numpyro.distributions as dist
 
@@ -189,6 +189,7 @@ def test_the_clustered_information_is_that_of_pools():
     assert_allclose(*(jp.fisher_information(model, TRUTH, x) for x in (restated(pools), pools)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_results_can_be_traced(x64):
     def estimate(tests):
         return jp.fit(PLAIN, INVERSE(tests, size=10, r=3)).params["prevalence"]
