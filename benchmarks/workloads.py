@@ -20,6 +20,7 @@ TARGETS = {  # fits a second over the loop's
     "clustered-null": 150,
     "clustered-many": 150,
     "clustered-wide": 150,
+    "clustered-deep": 150,
 }
 
 
@@ -140,6 +141,7 @@ def batch(name, datasets, seed=0):
         "clustered-null": lambda: draw(*uneven(50, (4, 8), (1, 50)), (0.01, 0), FALLIBLE),
         "clustered-many": lambda: draw(*uneven(100, (1, 1), (1, 100), 10), (0.005, 0.002), FALLIBLE),
         "clustered-wide": lambda: draw(*uneven(100, (4, 8), (1, 100)), (0.01, 0), FALLIBLE),
+        "clustered-deep": lambda: draw(*uneven(40, (12, 24), (1, 100)), (0.02, 0.001), FALLIBLE),
     }[name]()
 
 

@@ -15,7 +15,7 @@ from jax.lax import bitcast_convert_type
 from jaxtyping import Float
 
 from jaxpool.core.arrays import Array
-from jaxpool.core.batching.lanes import once
+from jaxpool.core.batching.lanes import once, read_only
 
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # the first times any exponent is exact
 _SHIFT = 2.0**52 + 1023  # added to a whole number, it leaves that number's biased exponent in the low bits
@@ -78,12 +78,13 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array
 @jax.jit
 def _logarithm(x: Array, excess: Array | None = None) -> Array:
     """`excess` is x - 1, where that is known more exactly."""
+    x = read_only(x)
     bits = bitcast_convert_type(x, np.uint64)
     biased = (bits + (_ONE - _ROOT_HALF)) >> 52
     near_one = bitcast_convert_type(bits - (biased << 52) + _ONE, float)
     power = bitcast_convert_type(biased | _TWO_52, float) - _SHIFT
     above = near_one - 1 if excess is None else jnp.where(power == 0, excess, near_one - 1)
-    s = above / (near_one + 1)  # the logarithm is 2 atanh(s)
+    s = read_only(above / (near_one + 1))  # the logarithm is 2 atanh(s)
     value = power * math.log(2) + s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
     return jnp.where(x < np.inf, value, x)
 

@@ -87,7 +87,7 @@ def _climb_all(
     def flat_climb(number: Array) -> Array:
         summit = climb(number)
         fields = _merit(problem, summit.point), *jax.tree.leaves(summit)
-        return jnp.concatenate([jnp.ravel(x).astype(float) for x in fields])
+        return lanes.once(jnp.concatenate([jnp.ravel(x).astype(float) for x in fields]))
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         rows, waiting, climbs = state

@@ -6,14 +6,15 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
-from jaxpool.core.arrays import Array
+from jaxpool.core.arrays import AnyArray, Array
 from jaxpool.core.trees import select
 
 S = TypeVar("S")
 T = TypeVar("T")
 
+_LONG_LOOP = 20  # elements. Shorter loops are written out, and need no such care.
 _GROUPS = 4  # more waste fewer lanes, but each runs every kernel
 _FEW_LANES = 16  # below these, calling a kernel costs as much as its work, so two groups do
 
@@ -40,9 +41,20 @@ def unchecked(compute: Callable[[S], T], inputs: S) -> T:
     )
 
 
+def read_only(leaf: Array) -> Array:
+    """The same numbers, which no kernel overwrites with its result. Such a kernel uses no vector instructions.
+
+    XLA reuses the memory only if each element is read in its own place, so this appears to read the first too.
+    """
+    if leaf.size < _LONG_LOOP:
+        return leaf
+    first = leaf[(0,) * leaf.ndim]
+    return jnp.where(first > first, first, leaf)
+
+
 @jax.custom_jvp
 def _divided(leaf: Array) -> Array:
-    return leaf / jax.lax.select(leaf == leaf, jnp.ones_like(leaf), leaf)
+    return read_only(leaf / jax.lax.select(leaf == leaf, jnp.ones_like(leaf), leaf))
 
 
 _divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
@@ -51,6 +63,20 @@ _divided.defjvp(lambda primals, tangents: (_divided(*primals), tangents[0]))
 def once(tree: T) -> T:
     """The same numbers, divided by 1. XLA repeats cheap arithmetic in each kernel, but never a division."""
     return jax.tree.map(_divided, tree)
+
+
+def histogram(labels: Int[AnyArray, "dataset row"], bins: int) -> Float[Array, "dataset bin"]:
+    """Labels out of range are left out. All the lanes make one flat scatter, which is twice as fast."""
+
+    def flat(labels: Array) -> Array:
+        rows = labels.reshape(-1, labels.shape[-1])
+        index = jnp.where((rows >= 0) & (rows < bins), rows + bins * jnp.arange(len(rows))[:, None], -1)
+        counts = jnp.zeros(len(rows) * bins).at[index].add(1, mode="drop", wrap_negative_indices=False)
+        return counts.reshape(*labels.shape[:-1], bins)
+
+    whole = custom_vmap(flat)
+    whole.def_vmap(lambda lanes, batched, labels: (flat(labels), True))
+    return whole(labels)
 
 
 def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:

@@ -26,6 +26,7 @@ from jaxpool.models.clustered.lattice import POWERS, Lattice, products
 from jaxpool.protocols.base import Tally
 
 _BLOCK = 32  # moving nodes at a time: enough for most narrow betas
+_STRETCH = 1.08  # of their steps, to that of the lattice, where it saves a block
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -139,7 +140,7 @@ class Table(NamedTuple):
         """For any parameters, in bounded memory."""
         prevalence, shapes = vector[0], shapes_of(vector[0], vector[1])
         window = Window.of(self.individuals, self.tests, shapes)
-        number = _BLOCK * jnp.ceil(window.needed() / _BLOCK)
+        number = _BLOCK * jnp.ceil(window.needed() / (_STRETCH * _BLOCK))
 
         def add_block(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             first, top, moments, units = state

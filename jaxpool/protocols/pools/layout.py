@@ -9,19 +9,21 @@ from jaxtyping import Float, Int, Real
 
 from jaxpool.assay import Assay, Response
 from jaxpool.core.arrays import AnyArray, HostArray
+from jaxpool.core.batching import lanes
 from jaxpool.core.logs import log_choose, log_factorial
-from jaxpool.core.trees import defer, is_traced, namespace, pytree, round_up, static, sum_by
+from jaxpool.core.trees import count_by, defer, is_traced, namespace, pytree, round_up, static, sum_by
 from jaxpool.protocols.pools import kinds as kinds_of
 from jaxpool.protocols.pools.design import Design
 from jaxpool.protocols.pools.kinds import Kinds
 from jaxpool.protocols.pools.listing import VECTOR, Table, list_clusters
-from jaxpool.protocols.pools.tally import UNROLLED, Alike, PoolTally
+from jaxpool.protocols.pools.tally import Alike, PoolTally
 
 _MOST_FACTORIALS = 4096
 _MOST_MEMBERS = 16
 # Kinds for each row of a cluster, beyond which a matrix product is mostly of zeros. Picking the rows out is
 # the faster way to avoid that, and a response for each row the quicker to compile.
 _PICKED, _SPARSE = 3, 8
+_MOST_PICKED = 32  # rows of a cluster, each of which adds to the program
 
 
 @pytree
@@ -89,7 +91,6 @@ class _Outcomes:
     positive: Float[AnyArray, "1 outcome kind"]
     count: Float[AnyArray, "1 outcome kind"]
     first: Int[AnyArray, "1 cluster"]
-    real: Float[AnyArray, "1 cluster"]
     stride: Int[AnyArray, "1 row"]
     cluster: Int[AnyArray, "1 row"] | None
     log_ways: Float[AnyArray, "1 outcome"] | None  # None if rows of one kind were merged, which changes them
@@ -99,7 +100,9 @@ class _Outcomes:
         code = rows.positive
         if self.cluster is not None:
             code = sum_by(code * self.stride, self.cluster, self.first.shape[1]).astype(int)
-        weight = sum_by(self.real, code + self.first, self.positive.shape[1])
+        code, outcomes = code + self.first, self.positive.shape[1]
+        # Clusters that only pad point past the last outcome.
+        weight = lanes.histogram(code, outcomes) if is_traced(code) else count_by(code, outcomes + 1)[:, :-1]
         constant = rows.log_ways() if self.log_ways is None else weight @ self.log_ways[0]
         return PoolTally(self.response, self.positive, self.count, weight, constant, self.one_kind, True)
 
@@ -114,8 +117,7 @@ def _by_outcome(
         kinds.response(assay),
         table.positive[None],
         table.pools[None],
-        _widened(table.first[None], clusters),
-        _widened(np.ones((1, design.clusters)), clusters),
+        np.pad(table.first, (0, clusters - design.clusters), constant_values=len(table.positive))[None],
         _widened(table.stride[None], length),
         None if in_order else _widened(np.asarray(design.cluster)[None], length),
         None if table.merged else table.log_ways[None],
@@ -186,7 +188,7 @@ def clustered(design: Design, positive: AnyArray, assay: Assay, *, pad: bool, or
     own = kinds_of.within_clusters(design, units, pad)
     if own is not None:
         shape, comparable = (units, own.number // units), kinds_of.comparable(design, assay)
-        if comparable and not pad and shape[1] <= UNROLLED and kinds.number > _PICKED * shape[1]:
+        if comparable and not pad and shape[1] <= _MOST_PICKED and kinds.number > _PICKED * shape[1]:
             kind = kinds.of_row[:, own.example[0]].reshape(-1, *shape).swapaxes(1, 2).astype(np.int32, "C")
             return _by_cell(own, own.of_row, shape, assay, rows, pad, Alike(kinds.response(assay), kind))
         if not comparable or kinds.number > max(16, _SPARSE * shape[1]):

@@ -19,7 +19,7 @@ from jaxpool.core.trees import pick, pytree, static
 from jaxpool.protocols.base import Tally
 from jaxpool.protocols.chances import Chances
 
-UNROLLED = 16  # kinds in a unit, up to which their sum is one fused loop
+_UNROLLED = 16  # kinds in a unit, up to which their sum is one fused loop
 
 
 class Alike(NamedTuple):
@@ -100,7 +100,9 @@ class PoolTally(Tally):
             return jnp.matmul(pools * log_probability, np.ones((kinds, 1)))
         if self.own_kinds or kinds == 1:
             terms = pools[:, :, None] * log_probability.T.reshape(-1, kinds, len(log_probability))
-            return terms.sum(1) if kinds > UNROLLED else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
+            return (
+                terms.sum(1) if kinds > _UNROLLED else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
+            )
         return jnp.matmul(pools, log_probability.T)
 
     def own_log_probabilities(self, risk: Risk) -> Float[Array, "unit"]:
