@@ -42,9 +42,9 @@ def unchecked(compute: Callable[[S], T], inputs: S) -> T:
 
 
 def read_only(leaf: Array) -> Array:
-    """The same numbers, which no kernel overwrites with its result. Such a kernel uses no vector instructions.
+    """The same numbers, which no kernel overwrites. One that did would use no vector instructions.
 
-    XLA reuses the memory only if each element is read in its own place, so this appears to read the first too.
+    XLA reuses the memory only if each element is read in its own place, so this seems to read the first too.
     """
     if leaf.size < _LONG_LOOP:
         return leaf

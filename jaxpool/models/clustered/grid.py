@@ -73,7 +73,8 @@ class Grid(NamedTuple):
         at_one = (heights <= ends[1] + slack) & ((rows == last - 1) | (heights >= ends[1] - slack))
         rows = jnp.where(at_zero, -1, jnp.where(at_one, last, rows))
         promise = scan.promises(heights, _ROUNDING)
-        at_zero, at_one = ((promise > -jnp.inf) & end for end in (at_zero, at_one))
+        # Rounding can hide that a bound at correlation 0 is as high as the plateau that leads to it.
+        at_zero, at_one = (((promise > -jnp.inf) | (np.arange(columns) == 0)) & x for x in (at_zero, at_one))
         promise = jnp.where(at_zero, ends[0], jnp.where(at_one, ends[1], promise))
         if not unimodal:
             # The ridge has already led away from the peak at correlation 0 that lies on it.
