@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint check-wheel check-git api bench
+.PHONY: install demo test test-slow lint check-wheel check-git docs surface bench
 
 install: .venv/installed
 
@@ -36,8 +36,11 @@ check-wheel: install
 check-git:
 	tools/check_install.sh git $(PYTHON)
 
-api: install
-	$(BIN)/python -m tools.api
+docs: install
+	$(BIN)/mkdocs build
+	@echo Open site/index.html
+
+surface: install
 	$(BIN)/python -m tools.surface
 
 bench: install

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tools import api, surface
+from tools import surface
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
@@ -80,11 +80,7 @@ def test_a_circle_cannot_hide_in_a_function_or_behind_a_lazy_name(tmp_path):
 def test_the_public_surface_is_kept():
     recorded, present = set(surface.RECORD.read_text().splitlines()), set(surface.lines())
     assert not recorded - present, "A released name, argument or flag is gone or has changed."
-    assert not present - recorded, "These are new. If they are to be kept for good, run `make api`."
-
-
-def test_the_api_reference_is_current():
-    assert api.PAGE.read_text(encoding="utf-8").split() == api.page().split(), "Run `make api`."
+    assert not present - recorded, "These are new. If they are to be kept for good, run `make surface`."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,15 +1,12 @@
-"""Builds docs/api.md from the docstrings: `make api`."""
+"""The API reference, from the docstrings and the signatures as they are at run time."""
 
 import inspect
 import itertools
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from tools import surface
-
-PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
 
 def _markdown(text: str) -> Iterator[str]:
@@ -46,12 +43,8 @@ def _entry(name: str, value: Any) -> Iterator[str]:
 def page() -> str:
     blocks = [
         "# API reference",
-        "Built from the docstrings by `make api`. Whatever is not listed here is private.",
+        "Whatever is not listed here is private.",
     ]
     for package, entries in itertools.groupby(surface.exported(), lambda entry: entry[0].rpartition(".")[0]):
         blocks += [f"## {package}", *(block for entry in entries for block in _entry(*entry) if block)]
     return "\n\n".join(blocks) + "\n"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
