@@ -118,7 +118,7 @@ class RowOptions(FileOptions, total=False):
         Names,
         Option(
             "columns",
-            "Each combination of these columns is one trap night. Adds the vector index to estimate.",
+            "Each combination of these columns is one trap night. Adds the vector index to estimate and trend.",
         ),
     ]
     join: Annotated[

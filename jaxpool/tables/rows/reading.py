@@ -87,8 +87,8 @@ def checked(index: bool = False, /, **reading: Unpack[IndexOptions]) -> IndexOpt
         raise InputError(f"where must be like {{'Species': 'Culex pipiens'}}, but is {where!r}.")
     if "trap" in given and not index:
         notify(
-            "--trap is for the vector index, which only estimate gives, so it changes nothing here. If pools "
-            "from one trap are alike, give --cluster."
+            "--trap is for the vector index, which only estimate and trend give, so it changes nothing here. "
+            "If pools from one trap are alike, give --cluster."
         )
         filled["trap"] = None
     # Lists, so that an array or an index of names has a truth value.
