@@ -118,7 +118,7 @@ class RowOptions(FileOptions, total=False):
         Names,
         Option(
             "columns",
-            "Each combination of these columns is one trap night. Adds the vector index to estimate and trend.",
+            "Each combination of these columns is a trap night. Gives estimate and trend a vector index.",
         ),
     ]
     join: Annotated[
