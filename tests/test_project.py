@@ -2,23 +2,18 @@
 
 import ast
 import graphlib
-import os
 import re
-import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-from tools import surface
+from tools import manual, surface
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     *("errors", "core", "assay", "protocols", "models", "inference", "host", "bayes", "design", "studies"),
     *("datasets", "files", "tables", "regression", "plots", "app", "cli", "__main__"),
 )
-PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 
 def imports(path, root=ROOT):
@@ -83,36 +78,14 @@ def test_the_public_surface_is_kept():
     assert not present - recorded, "These are new. If they are to be kept for good, run `make surface`."
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", manual.pages(), ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if blocks(page, "python") or blocks(page, "sh")],
-    ids=lambda page: page.name,
-)
+@pytest.mark.parametrize("page", list(filter(manual.programs, manual.pages())), ids=lambda page: page.name)
 def test_the_code_in_the_manual_runs(page, tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
-    commands = [["-m", *shlex.split(line, comments=True)] for line in lines if line.startswith("jaxpool ")]
-    environment = os.environ | {"MPLBACKEND": "agg", "XDG_CACHE_HOME": str(tmp_path)}
-    for arguments in [["-c", "\n".join(blocks(page, "python"))], *commands]:
-        done = subprocess.run(
-            [sys.executable, *arguments],
-            cwd=tmp_path,
-            env=environment,
-            capture_output=True,
-            text=True,
-            check=False,
-        )
-        assert done.returncode == 0, done.stderr
+    printed = manual.run(page, tmp_path)  # which raises if a program fails
+    assert printed or "print(" not in page.read_text(encoding="utf-8")

@@ -13,7 +13,7 @@ from jaxpool.core.trees import is_traced
 from jaxpool.errors import InputError
 from jaxpool.models.base import Model
 from jaxpool.models.independent import Independent
-from jaxpool.protocols.base import Data
+from jaxpool.protocols.base import Data, describe
 from jaxpool.protocols.pools.data import Pools
 
 SIDES = ("two-sided", "upper", "lower")
@@ -67,7 +67,7 @@ def require_independent(method: str, model: Model, instead: str) -> Independent:
 
 def require_pools(method: str, data: object, instead: str) -> Pools:
     if not isinstance(data, Pools):
-        raise InputError(f"{method!r} is defined for Pools only. For {type(data).__name__} use {instead!r}.")
+        raise InputError(f"{method!r} is defined for Pools only. For {describe(data)} use {instead!r}.")
     return data
 
 

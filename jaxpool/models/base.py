@@ -169,7 +169,7 @@ class Model(abc.ABC):
 
     @in_float64
     def log_likelihood(self, params: Params, data: Data) -> Float[AnyArray, "*batch"]:
-        """The log-probability of the results, binomial coefficients included.
+        """The log-probability of the results, binomial or multinomial coefficients included.
 
         The axes of the values in `params` broadcast against the batch of datasets.
         """

@@ -177,7 +177,7 @@ class Data(abc.ABC):
         """Whether one dataset holds no test."""
 
     def _refuse(self, what: str) -> InputError:
-        return InputError(f"{what} is not available for {type(self).__name__}.")
+        return InputError(f"{what} is not available for {describe(self)}.")
 
     def _cluster_tally(self, assay: Assay) -> Tally:
         """For a flat batch of one dataset: a tally whose first units are the clusters, in order."""
@@ -227,6 +227,11 @@ class Data(abc.ABC):
             raise IndexError("This is one dataset, not a batch.")
         positions = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
         return self._take(jnp.asarray(positions)[index] if is_traced(index) else np.asarray(positions[index]))
+
+
+def describe(data: object) -> str:
+    """What a message calls this kind of data."""
+    return getattr(data, "_called", type(data).__name__)
 
 
 def check_data(data: object) -> Data:

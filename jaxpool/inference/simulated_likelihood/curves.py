@@ -18,7 +18,7 @@ from jaxpool.core.logs import LOG_ZERO
 from jaxpool.core.trees import count_by
 from jaxpool.errors import InputError
 from jaxpool.protocols.arrays.data import Arrays
-from jaxpool.protocols.base import Data
+from jaxpool.protocols.base import Data, describe
 from jaxpool.protocols.chances import log_of, log_sum
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.retests.data import Retests
@@ -36,7 +36,7 @@ class Curve(NamedTuple):
 @functools.singledispatch
 def curve_for(data: Data, assay: Assay, seed: list[int], replicates: int | None) -> Curve:
     """For one dataset."""
-    raise InputError(f"simulated_mle takes Pools, Arrays or Retests, not {type(data).__name__}. Use fit.")
+    raise InputError(f"simulated_mle takes Pools, Arrays or Retests, not {describe(data)}. Use fit.")
 
 
 def _uniforms(

@@ -19,7 +19,7 @@ from jaxpool.models.base import Problem, Sampler, TallyModel
 from jaxpool.models.clustered.lattice import Lattice
 from jaxpool.models.clustered.model import Clustered, draw_prevalences, plan_lattice
 from jaxpool.models.clustered.problem import ClusteredProblem
-from jaxpool.protocols.base import Data, Tally
+from jaxpool.protocols.base import Data, Tally, describe
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.pools.tally import PoolTally
 
@@ -44,7 +44,7 @@ class ClusteredApprox(TallyModel):
         data = super()._check(data)
         if not isinstance(data, Pools):
             raise InputError(
-                f"ClusteredApprox takes Pools, not {type(data).__name__}. Use Clustered, which is exact."
+                f"ClusteredApprox takes Pools, not {describe(data)}. Use Clustered, which is exact."
             )
         if is_traced(data.size, data.count, data.cluster_index):
             raise InputError("ClusteredApprox cannot take traced sizes, counts or clusters. Use Clustered.")

@@ -18,7 +18,7 @@ from jaxpool.models.base import Model, Problem, Sampler
 from jaxpool.models.coinfection import problem
 from jaxpool.models.coinfection.problem import ChartedProblem, Joint, JointProblem
 from jaxpool.models.parameters import Parameter, Parameters, Params
-from jaxpool.protocols.base import Data
+from jaxpool.protocols.base import Data, describe
 from jaxpool.protocols.multiplex.data import Accuracy, MultiplexPools
 from jaxpool.protocols.multiplex.tally import MultiplexSampler, MultiplexTally
 
@@ -173,7 +173,7 @@ class Unrelated(Coinfection):
 
 def _multiplex(data: Data) -> MultiplexPools:
     if not isinstance(data, MultiplexPools):
-        raise InputError(f"Coinfection takes MultiplexPools, not {type(data).__name__}.")
+        raise InputError(f"Coinfection takes MultiplexPools, not {describe(data)}.")
     return data
 
 

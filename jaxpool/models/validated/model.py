@@ -17,7 +17,7 @@ from jaxpool.models.independent import Independent
 from jaxpool.models.parameters import Parameter, Parameters
 from jaxpool.models.validated.problem import ValidatedProblem
 from jaxpool.models.validated.study import Validation
-from jaxpool.protocols.base import Data, check_data
+from jaxpool.protocols.base import Data, check_data, describe
 
 _Studies = tuple[tuple[str, Validation], ...]
 _STAND_IN = np.array(1 - 1e-6)  # any value will do that keeps a tally from the shortcuts of a perfect assay
@@ -92,8 +92,8 @@ class Validated(Model):
     def _check(self, data: Data) -> Data:
         if not check_data(data)._adjustable:
             raise InputError(
-                f"Validation counts work with Pools, not with {type(data).__name__}. Give them as a prior to "
-                "jaxpool.bayes.posterior."
+                f"Validation counts work with Pools or a CustomProtocol, not with {describe(data)}. For "
+                "Arrays and Retests, give them as a prior to jaxpool.bayes.posterior."
             )
         return self._survey._check(data)
 

@@ -28,6 +28,7 @@ class CustomData(BlockData):
 
     _layout: Units
     _adjustable = True
+    _called = "a CustomProtocol"
     _kept: planning.Seen | None = None
 
     @property

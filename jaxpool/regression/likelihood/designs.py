@@ -14,7 +14,7 @@ from jaxpool.core.logs import log_choose
 from jaxpool.core.trees import is_traced, namespace
 from jaxpool.core.wording import plural
 from jaxpool.errors import InputError
-from jaxpool.protocols.base import Data
+from jaxpool.protocols.base import Data, describe
 from jaxpool.protocols.pools.data import Pools
 from jaxpool.protocols.retests.data import Retests
 from jaxpool.protocols.retests.tally import Summed
@@ -50,9 +50,7 @@ class Design(abc.ABC):
 
 @functools.singledispatch
 def design_of(data: Data) -> Design:
-    raise InputError(
-        f"Regression takes Pools or Retests, not {type(data).__name__}. List each test's members."
-    )
+    raise InputError(f"Regression takes Pools or Retests, not {describe(data)}. List each test's members.")
 
 
 class _PoolDesign(Design):
