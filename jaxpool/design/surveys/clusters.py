@@ -1,6 +1,7 @@
 """Cluster surveys: the best design for a budget, precision, and the chance of detection."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -26,6 +27,7 @@ from jaxpool.models.independent import Independent
 from jaxpool.protocols.pools.data import Pools
 
 _MOST_CANDIDATES, _MOST_SIMULATED = 200_000, 10**9
+_PIECE, _MOST_PIECES = 128, 16  # more surveys than that repay a program of their own
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -168,16 +170,26 @@ class Survey:
                 "Lower replicates, or make it 0 for the formula alone."
             )
         designs, vector = mixture.surveys(clusters, first, replicates), model._parameters.pack(params)
-        return np.asarray(
-            map_simulated(
-                lambda x: analyse(self.analysis(), x),
-                model,
-                vector,
-                designs,
-                second,
-                1 if random else replicates,
-            )
-        ).ravel()
+        each = functools.partial(analyse, self.analysis())
+        if random:
+            return np.asarray(map_simulated(each, model, vector, designs, second, 1)).ravel()
+        once = functools.partial(_each_distinct, each, designs, clusters)
+        return np.asarray(map_simulated(once, model, vector, designs, second, replicates))
+
+
+def _each_distinct(
+    analyse: Callable[[Pools], AnyArray], design: Pools, clusters: int, surveys: Pools
+) -> Shaped[HostArray, "survey"]:
+    """The clusters are alike, so surveys that differ only in their order are analysed once."""
+    rows = np.asarray(surveys.positive).reshape(-1, design._width // clusters)
+    kinds, kind = np.unique(rows, axis=0, return_inverse=True)
+    distinct, which = np.unique(np.sort(kind.reshape(-1, clusters)), axis=0, return_inverse=True)
+    # Small batches are padded to common shapes, so the sizes that a search tries share their programs.
+    length = min(_PIECE, surveys.batch_shape[0])  # never more than the block, which bounds the memory
+    pieces = -(-len(distinct) // length)
+    shape = (pieces, length) if pieces <= _MOST_PIECES else (1, len(distinct))
+    positive = np.resize(kinds[distinct], (*shape, design._width))
+    return np.concatenate([analyse(design._with_results(piece)) for piece in positive])[which.ravel()]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

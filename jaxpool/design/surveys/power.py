@@ -16,8 +16,7 @@ from jaxpool.design.surveys.catches import RandomCatch
 from jaxpool.design.surveys.clusters import Survey
 from jaxpool.errors import InputError
 from jaxpool.inference.exact.testing import tail_levels
-from jaxpool.inference.intervals.methods import interval
-from jaxpool.inference.request import SIDE_OF
+from jaxpool.inference.tests.likelihood_tests import likelihood_test
 from jaxpool.models.base import Model
 from jaxpool.protocols.pools.data import Pools
 
@@ -105,8 +104,8 @@ class _Question:
 
     def _simulated(self, clusters: int) -> float:
         def rejects(model: Model, pools: Pools) -> AnyArray:
-            found = interval(model, pools, level=1 - self.alpha, side=SIDE_OF[self.alternative])
-            return (found.upper < self.null) | (found.lower > self.null)
+            test = likelihood_test(model, pools, null=self.null, alternative=self.alternative)
+            return test.p_value < self.alpha
 
         return float(self.survey.simulated(rejects, clusters, self.key, self.replicates).mean())
 
