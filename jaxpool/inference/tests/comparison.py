@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
@@ -14,20 +15,25 @@ from jaxpool.core.trees import namespace, pytree, static
 from jaxpool.errors import InputError
 from jaxpool.inference.derivatives import OutcomeBinder
 from jaxpool.inference.display import Displayed, Report, status_notes
-from jaxpool.inference.fitting import fit_vectors
+from jaxpool.inference.fitting import Maxima, find_maxima
 from jaxpool.inference.intervals.likelihood import standard_error
 from jaxpool.inference.intervals.methods import close_side, describe_side
+from jaxpool.inference.profiling import profile_limits
 from jaxpool.inference.request import ALTERNATIVE_OF, normal_quantile, require_independent, tail_probability
 from jaxpool.inference.status import unless_failed
 from jaxpool.inference.tests.contrast import PairProblem
 from jaxpool.inference.tests.inversion import invert
 from jaxpool.inference.tests.likelihood_tests import normal_p_value
 from jaxpool.models.base import Model, check_model
+from jaxpool.models.independent import Independent
 from jaxpool.models.validated.model import Validated
 from jaxpool.protocols.base import Data
+from jaxpool.protocols.pools.data import Pools
 
 METHODS = ("profile", "score", "skew-score", "wald", "wald-expected")
 _RANGES = {"difference": (-1.0, 1.0), "ratio": (0.0, np.inf)}
+_WHOLE = np.array([0.0, 1.0])
+_MARGIN = 0.1  # standard deviations, so that the end of a search is clearly rejected
 
 
 @pytree
@@ -170,21 +176,35 @@ def _inverted(
 ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray, AnyArray]:
     outcomes = None if method == "profile" else OutcomeBinder(require_independent(method, model, "profile"))
     index = model._parameters.index("prevalence")
-    (a, _, top_a, status_a), (b, _, top_b, status_b) = (
-        fit_vectors(model, x) for x in (pair.first, pair.second)
-    )
+    bind, samples = _PairBinder(model, outcomes), (pair.first, pair.second)
+    wider = np.maximum(z, 0) + _MARGIN
+    maxima = [find_maxima(model, data, drop=wider**2 / 2) for data in samples]
+    (a, _, top_a, status_a, _), (b, _, top_b, status_b, _) = maxima
+    ranges = list[AnyArray]([_WHOLE, _WHOLE])
+    if outcomes is None and not bind.concave(pair):
+        ranges = [_plausible(model, *each, index, wider) for each in zip(samples, maxima, strict=True)]
     vectors = (
         model._parameters.usable(a),
         model._parameters.usable(b),
+        *ranges,
         (top_a + top_b)[..., None],
         null[..., None],
         z,
         np.array([float(method == "skew-score")]),  # as a number, so that two methods share a compilation
     )
-    bind = _PairBinder(model, outcomes)
     limits, statistic, converged = map_datasets(invert, bind.bind, pair, *vectors, index=index, ratio=ratio)
     status = unless_failed(namespace(status_a, status_b).maximum(status_a, status_b), converged)
     return a[..., index], b[..., index], limits, statistic, status
+
+
+def _plausible(
+    model: Model, data: Data, maxima: Maxima, index: int, z: Float[HostArray, "1"]
+) -> Float[AnyArray, "*batch 2"]:
+    """One sample's own limits. The pair's deviance is at least its own, so no accepted pair lies outside."""
+    ridge = profile_limits(model, data, maxima, index, z)
+    limits, xp = ridge.vector[..., index], namespace(ridge)
+    limits = xp.where(ridge.converged & xp.isfinite(limits), limits, xp.broadcast_to(_WHOLE, limits.shape))
+    return limits if xp is np else stop_gradient(limits)
 
 
 @pytree
@@ -195,4 +215,8 @@ class _PairBinder:
     def bind(self, pair: _Pair) -> PairProblem:
         samples = (pair.first, pair.second)
         outcomes = () if self.outcomes is None else tuple(map(self.outcomes, samples))
-        return PairProblem(tuple(map(self.model._bind, samples)), outcomes)
+        return PairProblem(tuple(map(self.model._bind, samples)), outcomes, self.concave(pair))
+
+    def concave(self, pair: _Pair) -> bool:
+        pools = isinstance(pair.first, Pools) and isinstance(pair.second, Pools)
+        return pools and type(self.model) is Independent and self.model.assay._perfect

@@ -28,6 +28,7 @@ _AT_ONCE = 24  # evaluations, which bounds the memory
 class PairProblem:
     problems: tuple[Problem, ...]
     outcomes: tuple[OutcomeProblem, ...]  # for the score methods
+    concave: bool = static()  # in the prevalences, so that each restricted fit has one maximum
 
 
 class Landscape(NamedTuple):
@@ -40,9 +41,13 @@ class Landscape(NamedTuple):
     ]  # increasing prevalences, each with the best of the other values tried
 
     @classmethod
-    def of(cls, problem: Problem, estimate: Float[Array, "parameter"], index: int) -> "Landscape":
+    def of(
+        cls, problem: Problem, estimate: Float[Array, "parameter"], index: int, *, concave: bool
+    ) -> "Landscape":
         box = problem.box()
         (least, most), estimate = box.limits(), box.clip(estimate)
+        if concave:
+            return cls(estimate, estimate[index][None], estimate[None])
         own = np.arange(len(estimate)) == index
         ranged = np.isfinite(box.lower) & np.isfinite(box.upper) & ~own
         # The rungs keep off the bounds, where a likelihood can have a maximum of no width.
@@ -166,15 +171,18 @@ class Contrast:
         modes = jnp.clip(
             (jnp.stack([each.modes for each in maps]) - intercept[:, None]) / slope[:, None], 0, 1
         )
-        grid = jax.vmap(box.decode)(jnp.linspace(*box.limits(), len(maps[0].ridge) // 2))[:, index]
         middle = jnp.sqrt(jnp.maximum(modes[:, 0], box.below[index]).prod())
+        between = join(middle, *(each.estimate for each in maps))[None]
+        if self.pair.concave:
+            return between
+        grid = jax.vmap(box.decode)(jnp.linspace(*box.limits(), len(maps[0].ridge) // 2))[:, index]
         line = jax.vmap(start)(jnp.sort(jnp.concatenate([grid, modes.ravel()])))
         values = jax.lax.map(lambda x: self.log_likelihood(y, x), line, batch_size=_AT_ONCE)
         # A repeated entry would pass for a second peak.
         repeated = jnp.append(False, jnp.diff(line[:, index]) < 1e-12)
         order = jnp.argsort(repeated, stable=True)
         peaks = order[highest_peaks(jnp.where(repeated, -np.inf, values)[order], 2)]
-        return jnp.concatenate([line[peaks], join(middle, *(each.estimate for each in maps))[None]])
+        return jnp.concatenate([line[peaks], between])
 
     def restrict(self, y: Float[Array, ""], maps: list[Landscape]) -> newton.Summit:
         """The best fit with the contrast at `y`."""

@@ -83,6 +83,8 @@ def invert(
     pair: PairProblem,
     first: Float[Array, "parameter"],
     second: Float[Array, "parameter"],
+    first_range: Float[Array, "2"],
+    second_range: Float[Array, "2"],
     top: Float[Array, "1"],
     null: Float[Array, "1"],
     z: Float[Array, "1"],
@@ -93,17 +95,22 @@ def invert(
 ) -> tuple[Float[Array, "2"], Float[Array, ""], Bool[Array, ""]]:
     """The two limits, the signed statistic at `null`, and whether every search converged.
 
-    The test is the score's if the pair has its outcomes, and otherwise the likelihood ratio.
+    The test is the score's if the pair has its outcomes, and otherwise the likelihood ratio. It must reject
+    every pair of prevalences outside the two ranges.
     """
     contrast = Contrast(pair, index, ratio)
     fixed, estimates = stop_gradient((contrast, (first, second)))
-    maps = [Landscape.of(*each, index) for each in zip(fixed.pair.problems, estimates, strict=True)]
+    samples = zip(fixed.pair.problems, estimates, strict=True)
+    maps = [Landscape.of(*each, index, concave=pair.concave) for each in samples]
+    # A concave likelihood's deviance only rises, so its first crossing is the limit.
+    hopeless = 0.0 if pair.concave and not pair.outcomes else _HOPELESS
     a, b = (each.estimate[index] for each in maps) if ratio else (x[index] for x in estimates)
     centre, tested = fixed.between(a, b), contrast.encode(null[0])
     test = _Test(contrast, top[0], centre, skewed[0] > 0)
     frozen, still = stop_gradient((test, tested))
     # The null is among the marks, so that the limits enclose it whenever its p-value accepts it.
     marks = jnp.append(fixed.between(maps[0].modes[:, None], maps[1].modes[None, :]).ravel(), still)
+    ends = fixed.between(*stop_gradient((first_range, second_range[::-1])))
     x = fixed.box.limits()[0]
     blank = _Fit(x, x > 0, 0 * centre, jnp.asarray(True))
 
@@ -115,8 +122,8 @@ def invert(
             fit = frozen.fit(origin + sign * distance, maps)
             return -sign * fit.statistic - z[0], fit
 
-        ladder = jnp.minimum(_LADDER, abs(sign) * fixed.end - sign * centre)
-        edge = outermost(excess, ladder, sign * (marks - centre), blank, hopeless=_HOPELESS, tolerance=1e-10)
+        ladder = jnp.minimum(_LADDER, jnp.maximum(sign * (ends[(sign > 0) * 1] - centre), 0))
+        edge = outermost(excess, ladder, sign * (marks - centre), blank, hopeless=hopeless, tolerance=1e-10)
         return origin + sign * edge.position, edge
 
     ys, edges = jax.lax.map(search, np.array([-1.0, 1.0, 0.0]))

@@ -45,7 +45,7 @@ def check_agreement(model, first, second, nulls, *, level=0.95, **options):
     return found
 
 
-def restricted(first, second, null, contrast):
+def restricted(first, second, null, contrast, accuracy=ACCURACY):
     """The prevalences and the deviance of the best fit, on a fine grid."""
     grid = special.expit(np.linspace(-16, 12, 6000))
     if contrast == "ratio":
@@ -54,7 +54,11 @@ def restricted(first, second, null, contrast):
         a, b = (max(sign * null, 0) + (1 - abs(null)) * grid for sign in (1, -1))
 
     def logs(p, data):
-        return oracles.independent(p, data.size, data.count, data.positive, *ACCURACY)
+        sensitivity, specificity = accuracy
+        # Not one minus the chance of a positive, which rounds to 0 near saturation.
+        clean = np.log(sensitivity + specificity - 1) + np.outer(np.log1p(-p), data.size)
+        negative = np.logaddexp(np.log(1 - sensitivity), clean) if sensitivity < 1 else clean
+        return np.log(-np.expm1(negative)) @ data.positive + negative @ (data.count - data.positive)
 
     values = logs(a, first) + logs(b, second)
     top = logs(grid, first).max() + logs(grid, second).max()
@@ -108,11 +112,11 @@ def test_intervals_agree_with_their_tests(method, contrast, side, level):
 
 
 @pytest.mark.slow
-def test_the_profile_finds_the_best_restricted_fit():
-    contrast = "ratio"
-    first, second = samples(1, 12)
-    found = check_agreement(MODEL, first, second, NULLS[contrast], contrast=contrast)
-    expected = [[restricted(first[i], second[i], x, contrast)[2] for i in range(12)] for x in NULLS[contrast]]
+@pytest.mark.parametrize(("accuracy", "contrast"), [(ACCURACY, "ratio"), ((1.0, 1.0), "difference")])
+def test_the_profile_finds_the_best_restricted_fit(accuracy, contrast):
+    (first, second), nulls = samples(1, 12), NULLS[contrast]
+    found = check_agreement(jp.Independent(jp.Assay(*accuracy)), first, second, nulls, contrast=contrast)
+    expected = [[restricted(first[i], second[i], x, contrast, accuracy)[2] for i in range(12)] for x in nulls]
     assert_allclose(found.statistic**2, expected, atol=5e-3, rtol=1e-3)
 
 
