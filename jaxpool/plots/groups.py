@@ -105,6 +105,10 @@ def _draw(
     handle = points(sound, value, marker)
     colour = handle.get_color()
     (ax.vlines if upright else ax.hlines)(at, lower, np.minimum(upper, top), color=colour, lw=1, alpha=0.6)
+    if len(at) <= _MOST_LABELS:  # the caps are wider than a marker, which can cover a short interval
+        ends = np.r_[lower, upper]
+        x, y = (x[ends <= top] for x in (np.r_[at, at], ends)[:: 1 if upright else -1])
+        ax.scatter(x, y, (1.8 * size) ** 2, color=colour, marker="_" if upright else "|", lw=1, alpha=0.6)
     points(~sound, value, marker, colour).set_markerfacecolor("white")
     points(upper > top, np.full(len(at), top), "^" if upright else ">", colour).set_alpha(0.6)
     return handle

@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import dates, rc_context
+from matplotlib import dates, rc_context, style
 from matplotlib.figure import Figure
 from scipy import special, stats
 
@@ -60,6 +60,18 @@ def test_estimates_by_group(ax):
     assert (sound, hollow, arrows, threshold[0][0]) == ([[1, 0], [0, 2]], [[2, 1]], [[7.5, 2]], 1.5)
     assert ax.collections[0].get_segments()[1].tolist() == [[1, 1], [3, 1]]
     assert all(text in svg(ax) for text in (">$\\bad{$<", "(missing)", "per 1,000"))
+
+
+def test_an_interval_shorter_than_its_marker_still_shows_its_limits(ax):
+    plots.estimates(TABLE.assign(upper=[2, 900, 0.001]), ax=ax)
+    caps = ax.collections[1]
+    assert caps.get_offsets().tolist() == [[0.5, 0], [1, 1], [0, 2], [2, 0], [0.001, 2]]
+    assert np.sqrt(caps.get_sizes()[0]) > ax.lines[0].get_markersize()
+
+
+def test_the_style_is_found_by_its_name():
+    with style.context("jaxpool.plots.notebook"):
+        assert not Figure().subplots().spines["top"].get_visible()
 
 
 def test_estimates_over_time(ax):
