@@ -32,6 +32,16 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def reach(ax: Axes, top: float, axis: Literal["x", "y"]) -> tuple[float, float]:
+    """Limits from 0 to `top`, which cut off no earlier plot that shares the axis."""
+    shared = (ax.get_shared_x_axes() if axis == "x" else ax.get_shared_y_axes()).get_siblings(ax)
+    if any(other is not ax and other.has_data() for other in shared) and not (
+        ax.get_autoscalex_on() if axis == "x" else ax.get_autoscaley_on()
+    ):
+        top = max(top, (ax.get_xlim() if axis == "x" else ax.get_ylim())[1] / 1.02)
+    return -0.02 * top, 1.02 * top
+
+
 def literal(text: object) -> str:
     """Matplotlib typesets whatever lies between two dollar signs."""
     return "".join(x if x.isprintable() or x == "\n" else " " for x in str(text)).replace("$", r"\$")

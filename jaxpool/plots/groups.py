@@ -17,7 +17,7 @@ from jaxpool.errors import InputError
 from jaxpool.files.cells.dates import PERIODS, period_start
 from jaxpool.files.cells.labels import label_of
 from jaxpool.files.messages import notify, plural
-from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal
+from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal, reach
 
 _MOST_LABELS = 80
 _SOUND = ("converged", "boundary")
@@ -40,10 +40,10 @@ def estimates(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     top, time = _top(results, threshold), _time(labels)
     if time is None:
         _by_group(ax, labels, results, top)
-        finish(ax, scale, ", ".join(map(str, labels))).set_xlim(-0.02 * top, 1.02 * top)
+        finish(ax, scale, ", ".join(map(str, labels))).set_xlim(reach(ax, top, "x"))
     else:
         _over_time(ax, time, labels.drop(columns=time.name), results, top)
-        finish(ax, str(time.name), scale).set_ylim(-0.02 * top, 1.02 * top)
+        finish(ax, str(time.name), scale).set_ylim(reach(ax, top, "y"))
     if threshold:
         (ax.axvline if time is None else ax.axhline)(threshold, **GUIDE)
     if "method" in results:

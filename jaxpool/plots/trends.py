@@ -16,7 +16,7 @@ from jaxpool.errors import InputError
 from jaxpool.files.cells.dates import period_start
 from jaxpool.files.cells.labels import label_of
 from jaxpool.files.messages import notify
-from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal
+from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal, reach
 
 _COLUMNS = {"pools", "individuals", "prevalence", "lower", "upper", "raw_prevalence", "method", "status"}
 _MOST_PANELS, _MOST_SEASONS = 12, 6
@@ -36,7 +36,7 @@ def trend(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     _finish(ax, table, top).set_title(_caption(table, 70), fontsize="small", loc="left")
     if names := list(table)[1 : list(table).index("pools")]:
         title = literal(", ".join(map(str, names)))
-        legend(ax, [x[0] for x in drawn], list(series), title=title, outside=True)
+        legend(ax, [x[0] for x in drawn], list(series), title=title, outside=len(series) > 1)
     else:
         legend(ax, drawn[0], ["trend", "limits", f"each {table.columns[0]} alone"])
     return ax
@@ -143,7 +143,7 @@ def _finish(ax: Axes, table: pd.DataFrame, top: float, most_ticks: int = 10) -> 
         ax.axhline(table["threshold"].iloc[0], **GUIDE)
     ax.xaxis.set_major_locator(locator := mdates.AutoDateLocator(minticks=2, maxticks=most_ticks + 2))
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
-    ax.set_ylim(-0.02 * top, 1.02 * top)
+    ax.set_ylim(reach(ax, top, "y"))
     scale = f"prevalence per {table['per'].iloc[0]:,}" if "per" in table else "prevalence"
     return finish(ax, "date", scale)
 

@@ -63,9 +63,9 @@ def test_estimates_by_group(ax):
 
 
 def test_an_interval_shorter_than_its_marker_still_shows_its_limits(ax):
-    plots.estimates(TABLE.assign(upper=[2, 900, 0.001]), ax=ax)
+    plots.estimates(TABLE.assign(upper=[1.001, 3, 900]), ax=ax)
     caps = ax.collections[1]
-    assert caps.get_offsets().tolist() == [[0.5, 0], [1, 1], [0, 2], [2, 0], [0.001, 2]]
+    assert caps.get_offsets().tolist() == [[0.5, 0], [1, 1], [0, 2], [1.001, 0], [3, 1]]
     assert np.sqrt(caps.get_sizes()[0]) > ax.lines[0].get_markersize()
 
 

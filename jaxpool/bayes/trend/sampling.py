@@ -25,6 +25,7 @@ class Effort(NamedTuple):
     warmup: int
     chains: int
     acceptance: float
+    progress: bool | None = None
 
 
 def _kernel(
@@ -64,9 +65,9 @@ def sample(
 ) -> tuple[Point, Bool[AnyArray, " draw"]]:
     """The draws, with the chains end to end, and whether each diverged."""
     begin, advance = top_level_jit(_begin, (4,), quick=True), top_level_jit(_advance, (3,), quick=False)
-    space, (draws, warmup, chains, acceptance) = jax.device_put(space), effort
+    space, (draws, warmup, chains, acceptance, progress) = jax.device_put(space), effort
     kept = []
-    with Progress("NUTS", chains * (warmup + draws), None) as bar:
+    with Progress("NUTS", chains * (warmup + draws), progress) as bar:
         for _ in range(chains):
             u, key = generator.uniform(-1, 1, space.size), generator.integers(2**32, size=2, dtype=np.uint32)
             # Weakly typed numbers in the first state would compile the sampler twice.

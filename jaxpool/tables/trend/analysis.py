@@ -46,6 +46,7 @@ def trend(
     draws: int | None = None,
     warmup: int | None = None,
     target_acceptance: float | None = None,
+    progress: bool | None = None,
     **reading: Unpack[IndexOptions],
 ) -> pd.DataFrame:
     """Estimate a smooth prevalence over the dates of a table of pools.
@@ -68,6 +69,7 @@ def trend(
             care. Giving any of these three options makes it one run.
         warmup: Iterations of each chain that tune the sampler. By default 300.
         target_acceptance: Nearer 1, the sampler takes shorter steps. By default 0.9.
+        progress: Whether to show a bar. By default a long run shows one in a terminal or a notebook.
         **reading: ...
 
     Returns:
@@ -86,7 +88,8 @@ def trend(
     if checks.flag("varying_catch", varying_catch) and not reading["trap"]:
         raise InputError("--varying-catch compares the catches of trap nights, so give --trap.")
     generator = generator_from(checks.random_key(0 if key is None else key, "A trend"))
-    efforts, limits = _efforts(draws, warmup, target_acceptance), summary.Limits(level, side)
+    efforts = [each._replace(progress=progress) for each in _efforts(draws, warmup, target_acceptance)]
+    limits = summary.Limits(level, side)
     fitter = Fitter(known.assay, studies, reading, generator, efforts)
 
     survey = dated(read_survey(source, reading, model.assay))

@@ -81,6 +81,11 @@ def test_the_command_gives_the_same_table_and_a_picture(peak, tmp_path):
     assert "input file" in run("trend", path, *FLAGS, "--output", path).err
 
 
+def test_a_progress_bar_can_be_asked_for(peak, capsys):
+    trend(peak[0], ahead=2, progress=True)
+    assert "NUTS [####" in capsys.readouterr().err
+
+
 def test_the_plot_has_the_band_and_the_raw_estimates(peak):
     found = peak[1]
     ax = jp.plots.trend(found, ax=Figure().subplots())
@@ -89,6 +94,16 @@ def test_the_plot_has_the_band_and_the_raw_estimates(peak):
     assert ax.collections[2].get_paths()[0].vertices[:, 1].max() == found.upper.max() < ax.get_ylim()[1]
     with pytest.raises(jp.InputError, match=r"that jaxpool\.trend returns"):
         jp.plots.trend(found.drop(columns="raw_prevalence"))
+
+
+def test_a_lower_curve_on_a_shared_axis_cuts_off_no_earlier_band(peak):
+    high = peak[1].drop(columns="threshold")
+    low = high.assign(
+        **{name: high[name] / 10 for name in ("prevalence", "lower", "upper", "raw_prevalence")}
+    )
+    left, right = Figure().subplots(1, 2, sharey=True)
+    alone = jp.plots.trend(high, ax=left).get_ylim()
+    assert jp.plots.trend(low, ax=right).get_ylim() == pytest.approx(alone)
 
 
 def test_a_picture_has_a_panel_for_each_group_and_season(peak):
