@@ -47,10 +47,18 @@ def promises(values: Float[Array, "point"], rounding: float = 1e-12) -> Float[Ar
     )
 
 
-def contenders(values: Float[Array, "point"], rounding: float = 1e-12) -> Float[Array, "point"]:
-    """For values too rough to promise a height: the peaks near the top must all be climbed."""
-    promise = promises(values, rounding)
-    return jnp.where(promise >= jnp.nanmax(values) - _CONTENTION, promise.astype(float) + 1e12, -jnp.inf)
+def contenders(
+    values: Float[Array, "point"], rounding: float = 1e-12, level: float | None = None
+) -> Float[Array, "point"]:
+    """For values too rough to promise a height: the peaks near the top must all be climbed.
+
+    So must both ends of a stretch that is within `level` of the top.
+    """
+    promise, top = promises(values, rounding), jnp.nanmax(values)
+    if level is not None:
+        near = jnp.pad(values >= top - level, 1)
+        promise = jnp.where(near[1:-1] & ~(near[:-2] & near[2:]), jnp.maximum(promise, values), promise)
+    return jnp.where(promise >= top - _CONTENTION, promise.astype(float) + 1e12, -jnp.inf)
 
 
 def highest_peaks(values: Float[Array, "point"], number: int) -> Int[Array, "peak"]:

@@ -18,6 +18,7 @@ from jaxpool.protocols.base import Tally
 
 _ROUNDING = 1e-6  # of single precision, which is twice as fast and enough for a start
 _DOUBT = 0.3  # in the height of a peak, from the coarse nodes and the interpolation
+_LEVEL = 0.02  # a stretch this near the top can hide a peak between the columns
 _MOST_STARTS = 5
 
 
@@ -119,11 +120,10 @@ class Grid(NamedTuple):
         row, column = self.prevalences.position(vector[0]), self.correlations.position(vector[1])
         across, along = scan.interpolate(self.values.T, row), self._line(vector[1])
         columns, rows = np.arange(len(across)), np.arange(len(along)) - 1
+        peaks = scan.contenders(across, _ROUNDING, level=_LEVEL)
         promise = jnp.concatenate(
             [
-                jnp.where(
-                    (fixed == 0) & (abs(columns - column) > 1), scan.contenders(across, _ROUNDING), -jnp.inf
-                ),
+                jnp.where((fixed == 0) & (abs(columns - column) > 1), peaks, -jnp.inf),
                 jnp.where(
                     (fixed == 1) & (abs(rows - row.clip(-1, rows[-1])) > 1),
                     scan.contenders(along, _ROUNDING),
