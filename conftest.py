@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import jax
+import psutil
 import pytest
 
 from tools import shapes
@@ -16,6 +17,13 @@ shapes.install("jaxpool")
 if jax.__version_info__ < (0, 11):  # halves the time that the tests' own `jit` calls take to compile
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """Compiled programs pile up, to 7 GB in each process over the slow tests."""
+    if psutil.Process().memory_info().rss > 4 * 2**30:
+        jax.clear_caches()
 
 
 @pytest.fixture
