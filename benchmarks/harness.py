@@ -56,4 +56,4 @@ def report(name, value, unit="", *, at_least=None, at_most=None, note=""):
     if at_most is not None:
         target = f"target <= {at_most:,g}: {'met' if value <= at_most else 'MISSED'}"
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    print(f"{name:<62}{shown:>10} {unit:<10}{target:<26}{note}".rstrip(), flush=True)
+    print(f"{name:<62}{shown:>10} {unit:<11}{target:<26}{note}".rstrip(), flush=True)

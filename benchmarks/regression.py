@@ -2,7 +2,6 @@
 
 from benchmarks import harness  # isort: skip
 
-import sys
 import tempfile
 
 import numpy as np
@@ -100,19 +99,18 @@ def random_intercept():
 
 
 MILLION = """
-import resource, jaxpool as jp
-from benchmarks import harness, regression
+import jaxpool as jp
+from benchmarks import harness, memory, regression
 frame, fits = regression.people(1_000_000), []
 options = dict(pool="pool", sensitivity=regression.SENSITIVITY, specificity=regression.SPECIFICITY)
 time = harness.seconds(lambda: fits.append(jp.regress("{formula}", frame, **options)))
 assert fits[0].converged and abs(fits[0].coefficients["age"] - 0.5) < 0.05
-print(time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(time, memory.peak() / 1e9)
 """
 
 
 def million(formula="result ~ age + urban"):
-    time, peak = map(float, harness.python("-c", MILLION.format(formula=formula)).split())
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    time, gigabytes = map(float, harness.python("-c", MILLION.format(formula=formula)).split())
     harness.report(f"A million rows, {formula}", gigabytes, "GB", at_most=2, note=f"{time:.0f} s, cold")
 
 

@@ -9,7 +9,8 @@ from benchmarks import workloads
 
 SPEC = Path(__file__).parents[1] / "examples" / "clustered_study.toml"
 STUDY = """
-import os, resource, time
+import os, time
+from benchmarks import memory
 os.sched_setaffinity(0, {cores})
 import jaxpool as jp
 def study(replicates):
@@ -19,7 +20,7 @@ def study(replicates):
                    estimators=dict(exact=jp.Clustered()), replicates=replicates, key=0)
     return time.perf_counter() - start
 print(min(study({replicates}) for _ in range({repeats})))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(memory.peak() / 1e9)
 """
 
 

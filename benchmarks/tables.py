@@ -16,10 +16,10 @@ from tests.tables.support import notices, simulated_traps
 COLUMNS = {"size": "size", "result": "result", "by": "group"}
 FLAGS = [part for name, column in COLUMNS.items() for part in (f"--{name}", column)]
 WITH_PEAK = """
-import resource
+from benchmarks import memory
 from jaxpool.cli import main
 assert main() == 0
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(memory.peak())
 """
 
 
@@ -94,7 +94,7 @@ def processes(folder, *commands):
 def compare(name, first, second, times, memory=None):
     note = f"{first[0]:.2f} to {second[0]:.2f} s"
     harness.report(f"{name}: time", second[0] / first[0], "x", at_most=times, note=note)
-    note = f"{first[1] / 1e3:.0f} to {second[1] / 1e3:.0f} MB"
+    note = f"{first[1] / 1e6:.0f} to {second[1] / 1e6:.0f} MB"
     harness.report(f"{name}: memory", second[1] / first[1], "x", at_most=memory, note=note)
 
 
