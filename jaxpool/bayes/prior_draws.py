@@ -35,6 +35,13 @@ class PriorPredictive(NamedTuple):
     samples: dict[str, Float[HostArray, "draw ..."]]
     data: Data
 
+    def __repr__(self) -> str:
+        lines = [f"Draws from the prior, each with a dataset: {self.data!r}"]
+        for name, draws in self.samples.items():
+            lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
+            lines.append(f"{name}: median {median:.3g}, and 95% from {lower:.3g} to {upper:.3g}")
+        return "\n".join(lines)
+
 
 @in_float64
 def prior_predictive(

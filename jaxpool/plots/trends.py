@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from jaxpool.core.arrays import HostArray
 from jaxpool.errors import InputError
@@ -20,6 +21,7 @@ from jaxpool.plots.canvas import GUIDE, MARKERS, axes, finish, legend, literal, 
 
 _COLUMNS = {"pools", "individuals", "prevalence", "lower", "upper", "raw_prevalence", "method", "status"}
 _MOST_PANELS, _MOST_SEASONS = 12, 6
+_MOST_SHARED = 4  # groups whose heights differ by more than this factor get scales of their own
 _WINTER = 90  # days with no pools, which part two seasons
 _SHORT_GAP = 21  # days between pools, up to which the curve is drawn as if it had them throughout
 
@@ -28,7 +30,8 @@ def trend(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The curves and bands in a table from `trend`, or in some of its rows.
 
     Markers are each period's own estimate, and grow with the individuals tested. An arrowhead is one beyond
-    the axis. Across a gap with no pools, and in a forecast, the curve is dotted and its band is pale.
+    the axis, and a three-pointed star an upper limit beyond it. Across a gap with no pools, and in a
+    forecast, the curve is dotted and its band is pale.
     """
     series = _series(table, len(MARKERS))
     ax, top = axes(ax), max(map(_top, series.values()))
@@ -38,8 +41,15 @@ def trend(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         title = literal(", ".join(map(str, names)))
         legend(ax, [x[0] for x in drawn], list(series), title=title, outside=len(series) > 1)
     else:
-        legend(ax, drawn[0], ["trend", "limits", f"each {table.columns[0]} alone"])
+        legend(ax, *_key(table, drawn[0]))
     return ax
+
+
+def _key(table: pd.DataFrame, drawn: list[Artist]) -> tuple[list[Artist], list[str]]:
+    names = ["trend", "limits", f"each {table.columns[0]} alone"]
+    return (
+        ([*drawn, Line2D([], [], **GUIDE)], [*names, "threshold"]) if "threshold" in table else (drawn, names)
+    )
 
 
 def trend_picture(table: pd.DataFrame, format: str) -> bytes:
@@ -49,17 +59,23 @@ def trend_picture(table: pd.DataFrame, format: str) -> bytes:
     if len(series) == len(seasons) == 1:
         trend(table, ax=figure.subplots())
     else:
-        widths = [end - start for start, end in seasons]
+        lengths = np.ptp(seasons, axis=1)
+        widths = np.maximum(lengths, lengths.max() / 4)  # room for a short season's dates
         grid = figure.subplots(len(series), len(seasons), sharex="col", squeeze=False, width_ratios=widths)
-        for panels, (name, rows) in zip(grid, series.items(), strict=True):
-            top = _top(rows)
+        tops = [_top(rows) for rows in series.values()]
+        alike = max(tops) <= _MOST_SHARED * min(tops)
+        for panels, (name, rows), own in zip(grid, series.items(), tops, strict=True):
+            top = max(tops) if alike else own
             for ax, season in zip(panels, seasons, strict=True):
-                _draw(ax, rows, top, "C0", "o")
-                _finish(ax, rows, top, most_ticks=max(3, round(11 * np.ptp(season) / sum(widths))))
+                drawn = _draw(ax, rows, top, "C0", "o")
+                _finish(ax, rows, top, most_ticks=max(3, round(11 * np.ptp(season) / widths.sum())))
                 ax.set_xlim(season)
                 ax.label_outer()
             panels[0].set_title(literal(name), fontsize="medium", loc="left")
-        figure.suptitle(_caption(table, 120), fontsize="small")
+        figure.suptitle(_caption(table, 120) + "\nEach row has its own scale" * (not alike), fontsize="small")
+        figure.legend(
+            *_key(table, drawn), loc="outside lower center", ncols=4, frameon=False, fontsize="small"
+        )
     figure.savefig(stream, format=format, dpi=150)
     return stream.getvalue()
 
@@ -135,6 +151,7 @@ def _draw(ax: Axes, rows: pd.DataFrame, top: float, colour: str, marker: str) ->
     lone = firm & ~np.append(firm[1:], False) & ~np.append(False, firm[:-1])
     ax.vlines(days[lone], lower[lone], upper[lone], color=colour, alpha=0.3, linewidth=3)
     ax.plot(days[lone], middle[lone], "_", color=colour)
+    ax.plot(days[upper > top], np.full((upper > top).sum(), top), "2", color=colour, markersize=7)
     return [line, band, dots]
 
 

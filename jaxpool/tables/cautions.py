@@ -1,13 +1,19 @@
-"""What a clustered analysis cannot be trusted to do."""
+"""What an analysis of few positives, or of clusters, cannot be trusted to do."""
 
 import numpy as np
+from jaxtyping import Bool
+from scipy import special
 
+from jaxpool.core.arrays import HostArray
 from jaxpool.files.cells.labels import describe_groups, examples, number_pairs
 from jaxpool.files.messages import notify, quoted
 from jaxpool.models.clustered.model import Clustered
+from jaxpool.models.independent import Independent
+from jaxpool.tables.methods import Method
 from jaxpool.tables.reports import TableModel
 from jaxpool.tables.rows.survey import Survey
 
+_EXACT = ("exact", "blaker", "hepworth")
 _FEW_FOR_A_TEST = 20  # positive pools
 _FEW_POOLS, _FEW_CLUSTERS = 10, 5  # that are positive; with fewer of both, any correlation fits
 
@@ -52,4 +58,27 @@ def mention_simulation(survey: Survey) -> None:
             f"With so few positive pools in {describe_groups(survey.labels, few)}, a clustered verdict of "
             "'below' can be wrong twice as often as stated. jaxpool test --method simulation calibrates it.",
             groups=survey.labels[few],
+        )
+
+
+def mention_exact(survey: Survey, method: Method, threshold: float, below: Bool[HostArray, " group"]) -> None:
+    """For verdicts of "below" from approximate limits, where an exact test may not give them."""
+    model = method.model
+    if not isinstance(model, Independent) or survey.members is not None or method.interval in _EXACT:
+        return
+    sensitivity, specificity = float(model.assay.sensitivity), float(model.assay.specificity)
+    chance = sensitivity - (sensitivity + specificity - 1) * np.exp(survey.size * np.log1p(-threshold))
+    pools, positive, expected = (
+        np.bincount(survey.group, x, len(below))
+        for x in (survey.count, survey.positive, survey.count * chance)
+    )
+    # Pools of unequal sizes have a thinner lower tail than this binomial (Hoeffding, 1956).
+    tail = special.betainc(pools - positive, positive + 1, 1 - expected / np.maximum(pools, 1))
+    doubted = below & (positive < _FEW_FOR_A_TEST) & (tail > 1 - method.level)
+    if doubted.any():
+        notify(
+            f"Do not rely on the verdict 'below' for {describe_groups(survey.labels, doubted)}. These limits "
+            "are too narrow with so few positive pools: at the threshold itself, as few would be found up to "
+            f"{tail[doubted].max():.1%} of the time. Give --interval exact.",
+            groups=survey.labels[doubted],
         )

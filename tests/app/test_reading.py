@@ -7,7 +7,8 @@ from html import unescape
 import pandas as pd
 import pytest
 
-from jaxpool.app.choices.form import SAME
+from jaxpool.app.choices import analyses
+from jaxpool.app.choices.form import SAME, Form
 from jaxpool.app.examples import EXAMPLES
 from jaxpool.app.screens.messages import LABELS, plain
 from jaxpool.tables.options import IndexOptions, declared
@@ -43,9 +44,23 @@ def test_the_likely_columns_are_filled_in(names, flags, expected):
 
 def test_a_cut_off_is_asked_for_and_never_assumed():
     visitor = Visitor(CASES / "ct.csv")
-    assert "Still needed: Positive below a Ct of" in visitor.text()
+    assert "Still to fill in or correct: Positive below a Ct of" in visitor.text()
     assert visitor.act(go="check").visit.step == "describe"
     assert visitor.set(positive_below="35,5").now.reading.flags["positive_below"] == 35.5
+
+
+def test_a_bad_cell_says_what_to_do_next():
+    visitor = Visitor(pools="size,result\n50,1\n~50,0\n").set(size="size").act(go="check")
+    assert "drop it in again" in visitor.text()
+    assert "Do these numbers" not in visitor.text()
+
+
+@pytest.mark.parametrize("text", ["0.5", "0,1", "5", ".002"])
+def test_a_bare_threshold_is_refused_beside_a_scale(text):
+    field = analyses.FIELDS["threshold"]
+    assert "per 1000" in Form({"threshold": [text]}).fault("threshold", field)
+    meant = Form({"threshold": [f"{text} per 1000"]}).value("threshold", field)
+    assert meant == pytest.approx(float(text.replace(",", ".")) / 1000)
 
 
 def test_nothing_is_estimated_before_the_reading_was_seen():

@@ -56,6 +56,11 @@ def test_quadrature_draws_follow_the_joint_density(seed, cluster_probability):
     assert ranks.min() > 1e-7
 
 
+def test_prior_predictions_print_a_summary():
+    drawn = jp.bayes.prior_predictive(jp.Independent(), jp.Pools(100, 60), key=0)
+    assert f"prevalence: median {np.median(drawn.samples['prevalence']):.3g}, and 95% from" in repr(drawn)
+
+
 def test_prior_predictions_need_no_results_and_follow_the_prior():
     prior = {"prevalence": dist.Beta(2, 5), "spread": dist.Uniform(0.5, 1.0)}
     samples, data = jp.bayes.prior_predictive(

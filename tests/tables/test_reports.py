@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxpool as jp
+from jaxpool.files.remarks import listening
 from jaxpool.tables import pairs, pairwise, threshold_test
 from tests import oracles
 from tests.tables.support import notices, stream
@@ -198,3 +199,25 @@ def test_options_that_could_be_misread_are_refused():
         jp.estimate(table, bayes="no", **columns)
     with pytest.raises(TypeError, match=r"pairwise\(\) got an unexpected keyword argument 'method'"):
         pairwise(table, between="site", method="score", **columns)
+
+
+@pytest.mark.parametrize("sensitivity", [1.0, 0.9])
+def test_a_verdict_of_below_that_an_exact_test_would_not_give_is_doubted(sensitivity):
+    pools, positive = np.tile(np.arange(30, 200, 4), 4), np.repeat(np.arange(4), 43)
+    frame = pd.DataFrame({"river": np.arange(172), "size": 100, "pools": pools, "positive": positive})
+    options = TALLIED | {"by": "river", "threshold": "1/2000", "sensitivity": sensitivity}
+    with listening() as heard:
+        below = jp.estimate(frame, **options).verdict == "below"
+    weak = stats.binom.cdf(positive, pools, sensitivity * (1 - 0.9995**100)) > 0.05
+    assert (below & weak).any()
+    assert [sorted(map(int, x.groups.river)) for x in heard] == [np.flatnonzero(below & weak).tolist()]
+
+
+def test_exact_limits_and_a_large_enough_survey_are_not_doubted():
+    options = {"size": 100, "count": "pools", "result": "positive", "threshold": "1/2000"}
+    with notices() as heard:
+        assert jp.estimate({"pools": [60], "positive": [0]}, **options).verdict[0] == "below"
+        assert (
+            jp.estimate({"pools": [80], "positive": [0]}, **options, interval="exact").verdict[0] == "below"
+        )
+    assert not heard

@@ -49,7 +49,7 @@ FIELDS = {
     "correlation": Field("Known correlation", "number", "From other surveys. Empty to estimate it."),
     "largest_correlation": Field("Largest correlation", "number", "A cap on its estimate, such as 0.01."),
     "per": Field("Scale", "choice", options=SCALES, default="1000"),
-    "threshold": Field("Threshold", "share", "Such as 1/2000 or 0.05%."),
+    "threshold": Field("Threshold", "share", "Such as 1/2000, 0.05% or 5 per 1000.", beside_scale=True),
     "sensitivity": Field("Sensitivity", "accuracy", "Such as 95%, or counts such as 45/50.", default="100%"),
     "specificity": Field("Specificity", "accuracy", default="100%"),
     "method": Field(

@@ -13,6 +13,7 @@ from jaxpool.errors import InputError
 Choices: TypeAlias = Mapping[str, Sequence[str]]
 SAME = " same"  # in the place of a column, whose names never start with a space
 _UNCHOSEN = {"amount": "Choose a column, or “The same in every row” at the end of the list."}
+_LEAST_ON_A_SCALE = 0.001  # nobody means a smaller number as a rate per 100 or more
 _PLAIN = r"\d{1,15}(?:\.\d{1,15})?|\.\d{1,15}"
 
 
@@ -30,6 +31,7 @@ class Field:
     blank: str = "None"  # the words for no value
     needed: bool = False
     keyword: str = ""  # where it is not the field's name
+    beside_scale: bool = False  # so that a bare 0.5 could be meant per 100 or per 1,000
 
     @property
     def typed(self) -> bool:
@@ -83,6 +85,8 @@ class Form:
             return None
         if texts == [SAME]:
             return self.value(*constant_of(name, field))
+        if field.beside_scale:
+            _refuse_bare(texts[0].strip())
         if field.typed:
             return _READERS[field.kind](texts[0].strip())
         return texts if field.kind in ("columns", "labels") else texts[0]
@@ -139,6 +143,11 @@ def _share(text: str) -> float:
     if value > 1:
         raise InputError("Write a percentage or a fraction, such as 80%, 0.05% or 1/2000.")
     return value
+
+
+def _refuse_bare(text: str) -> None:
+    if re.fullmatch(_PLAIN, number := text.replace(",", ".")) and float(number) >= _LEAST_ON_A_SCALE:
+        raise InputError(f"Say out of how many, as in “{text} per 1000” or “{text}%”.")
 
 
 def _accuracy(text: str) -> float | str:

@@ -16,6 +16,10 @@ from jaxpool.files.cells.labels import label_of
 from jaxpool.files.messages import listed, plural, quoted
 from jaxpool.files.remarks import Remark
 
+_STUCK = (
+    "Go back to change a column, or a setting under “More about the file”. Or correct the file, and drop it "
+    "in again at step 1: your choices are kept."
+)
 _COUNTS = {"pools": "Pools", "positive_pools": "Positive pools", "individuals": "Individuals"}
 _MOST_BARS, _SHORT = 12, 120
 
@@ -32,9 +36,12 @@ def check(now: Analysing) -> Tag:
         found = messages.working("Reading the file")
     elif read.value is not None:
         found = [_sheets(now), *_doubts(now, read.remarks), _summary(now, read.value, read.remarks)]
+    elif not read.question:
+        found = tags.p(_STUCK)
     ready = read is not None and read.value is not None
+    lead = "Nothing is estimated yet." + " Do these numbers match your records?" * ready
     return tags.div(
-        heading("Check what was read", "Nothing is estimated yet. Do these numbers match your records?"),
+        heading("Check what was read", lead),
         tags.div(messages.trouble(form, last if read or (last and last.question) else None, answered)),
         tags.div(found, id="read"),
         tags.div(

@@ -151,7 +151,7 @@ def _status(row: Mapping[str, object]) -> str:
     if row.get("status") != "boundary":
         return _UNSOUND.get(str(row.get("status")), "")
     if "pools" not in row:
-        return "An estimate is at its bound"
+        return "One group has no positive pool, or no negative one, or clusters that do not differ"
     if row["positive_pools"] == 0:
         return "No pool was positive, so go by the upper limit"
     if row["positive_pools"] == row["pools"]:

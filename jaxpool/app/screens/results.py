@@ -24,7 +24,8 @@ _POINTS = (
 _KEYS = {
     "prevalence": _POINTS,
     "index": _POINTS,
-    "trend": "The line is the trend, and the band its limits. A point is one period's own estimate.",
+    "trend": "The line is the trend, and the band its limits, which are pale where nothing was tested. "
+    "A point is one period's own estimate, and a mark at the top is a value beyond it.",
     "compare": "A line that crosses the dashed one is compatible with no difference.",
 }
 _HIDDEN = {

@@ -96,6 +96,14 @@ def test_the_plot_has_the_band_and_the_raw_estimates(peak):
         jp.plots.trend(found.drop(columns="raw_prevalence"))
 
 
+def test_a_band_that_leaves_the_axis_is_marked(peak):
+    found = peak[1].assign(upper=peak[1].upper.where(peak[1].status != "forecast", 900))
+    ax = jp.plots.trend(found, ax=Figure().subplots())
+    (marks,) = (line for line in ax.lines if line.get_marker() == "2")
+    assert len(marks.get_xdata()) == 2
+    assert ax.get_ylim()[1] < 900
+
+
 def test_a_lower_curve_on_a_shared_axis_cuts_off_no_earlier_band(peak):
     high = peak[1].drop(columns="threshold")
     low = high.assign(
