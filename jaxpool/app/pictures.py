@@ -120,9 +120,9 @@ def curve(answer: Answer, request: Request) -> _Curve:
         keywords = {name: x for name, x in call.keywords.items() if name != "power"}
         formula = Call("design.survey_power", call.arguments, keywords).but(replicates=0)
         marks = {"in simulation": (float(answer.clusters), answer.simulated_power or 0)}
-        if answer.simulated_clusters and answer.simulated_clusters != answer.clusters:
-            marks["enough, in simulation"] = answer.simulated_clusters, _given(request, "power")
-        sites = _sites(max(answer.clusters, answer.simulated_clusters or 0))
+        if answer._needed != answer.clusters:
+            marks["enough, in simulation"] = answer._needed, _given(request, "power")
+        sites = _sites(max(answer.clusters, answer._needed))
         powers = [_read(formula.but(clusters=x), "power") for x in sites]
         return _Curve("sites", "power, by formula", sites, powers, marks)
     if isinstance(answer, Detection):

@@ -148,7 +148,9 @@ def _status(problem: Problem, best: newton.Summit, vector: Array, interior: Arra
     flattest = linalg.smallest_eigenvalue(curvature)
     # A parameter that changes nothing shows no slope and no curvature. Ties go to the lower bound, so on
     # the upper one it is a plateau that the likelihood has climbed.
-    flat = abs(linalg.diagonal(point.hessian)) + abs(point.gradient) < 1e-12
+    # Where another's bound leaves it without effect, it keeps a trace of the height that the inset costs.
+    trace = 4 * abs(linalg.total(point.gradient * problem.box().overshoot(point.x)))
+    flat = abs(linalg.diagonal(point.hessian)) + abs(point.gradient) < 1e-12 + trace
     idle = linalg.largest(flat & ~problem.box().touches(point.x)[1]) & ~degenerate
     # If Newton's step is still long when the gain has vanished, the supremum lies at infinity.
     runaway = (

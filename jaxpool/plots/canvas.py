@@ -16,7 +16,7 @@ from jaxpool.protocols.base import Data, check_data
 
 class _Line(TypedDict):
     color: str
-    linestyle: str
+    linestyle: Literal["--"]
     linewidth: float
 
 

@@ -10,7 +10,7 @@ from jaxpool.files.messages import notify, quoted
 from jaxpool.models.clustered.model import Clustered
 from jaxpool.models.independent import Independent
 from jaxpool.tables.methods import Method
-from jaxpool.tables.reports import TableModel
+from jaxpool.tables.reports import TableModel, of_survey
 from jaxpool.tables.rows.survey import Survey
 
 _EXACT = ("exact", "blaker", "hepworth")
@@ -21,6 +21,7 @@ _FEW_POOLS, _FEW_CLUSTERS = 10, 5  # that are positive; with fewer of both, any 
 def mention_clusters(survey: Survey, model: TableModel) -> None:
     """For an analysis by likelihood."""
     mention_nesting(list(survey.levels))
+    model = of_survey(model)
     if survey.cluster is None or not isinstance(model, Clustered):
         return
     if model.correlation is not None or model.largest_correlation is not None:
@@ -56,15 +57,22 @@ def mention_simulation(survey: Survey) -> None:
     if survey.cluster is not None and survey.members is None and few.any():
         notify(
             f"With so few positive pools in {describe_groups(survey.labels, few)}, a clustered verdict of "
-            "'below' can be wrong twice as often as stated. jaxpool test --method simulation calibrates it.",
+            "'below' can be wrong several times as often as stated. "
+            "jaxpool test --method simulation calibrates it.",
             groups=survey.labels[few],
         )
 
 
-def mention_exact(survey: Survey, method: Method, threshold: float, below: Bool[HostArray, " group"]) -> None:
+def mention_exact(
+    survey: Survey, method: Method, threshold: float, below: Bool[HostArray, " group"], flag: str
+) -> None:
     """For verdicts of "below" from approximate limits, where an exact test may not give them."""
     model = method.model
-    if not isinstance(model, Independent) or survey.members is not None or method.interval in _EXACT:
+    if (
+        not isinstance(of_survey(model), Independent)
+        or survey.members is not None
+        or method.interval in _EXACT
+    ):
         return
     sensitivity, specificity = float(model.assay.sensitivity), float(model.assay.specificity)
     chance = sensitivity - (sensitivity + specificity - 1) * np.exp(survey.size * np.log1p(-threshold))
@@ -76,9 +84,10 @@ def mention_exact(survey: Survey, method: Method, threshold: float, below: Bool[
     tail = special.betainc(pools - positive, positive + 1, 1 - expected / np.maximum(pools, 1))
     doubted = below & (positive < _FEW_FOR_A_TEST) & (tail > 1 - method.level)
     if doubted.any():
+        number = "" if isinstance(model, Independent) else ", with the accuracy as a number"
         notify(
             f"Do not rely on the verdict 'below' for {describe_groups(survey.labels, doubted)}. These limits "
             "are too narrow with so few positive pools: at the threshold itself, as few would be found up to "
-            f"{tail[doubted].max():.1%} of the time. Give --interval exact.",
+            f"{tail[doubted].max():.1%} of the time. Give {flag} exact{number}.",
             groups=survey.labels[doubted],
         )

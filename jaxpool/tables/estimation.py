@@ -97,7 +97,7 @@ def estimate(
         cautions.mention_clusters(survey, model)
     if limit is not None and not bayes:
         cautions.mention_simulation(survey)
-        cautions.mention_exact(survey, method, limit, found["upper"] < limit)
+        cautions.mention_exact(survey, method, limit, found["upper"] < limit, "--interval")
 
     columns: dict[str, object] = {**reports.counts(survey, groups), **reports.scaled(found, per)}
     columns |= {"method": method.describe(), "status": reports.status_labels(status)}

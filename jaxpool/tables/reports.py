@@ -49,7 +49,13 @@ def choose_model(reading: IndexOptions, sensitivity: float, specificity: float) 
     )
 
 
+def of_survey(model: TableModel) -> Independent | Clustered:
+    """Without any validation study."""
+    return model.model if isinstance(model, Validated) else model
+
+
 def known_correlation(model: TableModel) -> float | None:
+    model = of_survey(model)
     held = model.correlation if isinstance(model, Clustered) else None
     return None if held is None else float(np.asarray(held))
 

@@ -52,8 +52,9 @@ def threshold_test(
         null: The threshold, such as 0.0005 or "1/2000".
         alternative: "two-sided", "less" (to show that the prevalence is below) or "greater".
         method: "exact", "mid-p", "likelihood-ratio", "score", "wald" or "simulation". The default is
-            "exact", or with clusters or retests "likelihood-ratio". "simulation" calibrates that one on
-            datasets drawn under the null, which suits clusters with few positives. It gives no limits.
+            "exact", or with clusters, retests or validation counts "likelihood-ratio". "simulation"
+            calibrates that one on datasets drawn under the null, which suits clusters with few positives. It
+            gives no limits.
         alpha: The size of each test. There is no adjustment for the number of groups.
         sensitivity: The assay's, or its validation counts, such as "45/50", to allow for their uncertainty.
         specificity: Likewise.
@@ -71,18 +72,20 @@ def threshold_test(
     method = "likelihood-ratio" if studies and method is None else method
     plain = method == "likelihood-ratio" and not layout["members"]
     known = reports.choose_model(layout, sensitivity, specificity)
-    model = validation.with_studies(
-        known, studies, likelihood=plain, remedy="leave out --members and --method"
-    )
+    remedy = "leave out --members" if layout["members"] else "leave out --method"
+    model = validation.with_studies(known, studies, likelihood=plain, remedy=remedy)
     name, value = _choose(method, layout), reports.proportion("--null", null, per)
     side = SIDE_OF[checks.choice("alternative", alternative, ALTERNATIVES)]
     alpha = checks.number("alpha", alpha, 0, 0.5)
     key = 0 if seed is None else seed
 
+    def limits() -> Method:
+        return Method(model, "mle", _INTERVALS[name], 1 - alpha, side)
+
     def compute(data: Data) -> Columns:
         if name == "simulation":
             return _simulated(model, data, value, alternative, key)
-        found = Method(model, "mle", _INTERVALS[name], 1 - alpha, side)(data)
+        found = limits()(data)
         if name in ("exact", "mid-p"):
             assert isinstance(data, Pools)
             exact = exact_test(
@@ -110,6 +113,7 @@ def threshold_test(
         cautions.mention_simulation(survey)
         # With two modes the test can reject a value between them, which is neither below nor above.
         below, above = found["upper"] <= value * (1 + 1e-9), found["lower"] >= value * (1 - 1e-9)
+        cautions.mention_exact(survey, limits(), value, below & (p_value <= alpha), "--method")
     verdict = reports.verdicts(below & (p_value <= alpha), above & (p_value <= alpha), status)
     columns: dict[str, object] = {**reports.counts(survey, groups), **reports.scaled(found, per)}
     words = [f"{name} test", _WORDING[alternative], f"alpha {alpha:g}", *reports.describe_model(model)]

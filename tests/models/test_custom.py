@@ -156,3 +156,17 @@ def test_a_new_model_sees_a_changed_outside_value():
     for settings["centre"] in 1.0, 2.0:
         model = jp.CustomModel(log_likelihood, bounds={"mean": (None, None)}, start={"mean": 0.0})
         assert model.log_likelihood({"mean": 0.0}, jp.Pools(1, 1, 0)) == -(settings["centre"] ** 2)
+
+
+@pytest.mark.slow
+def test_parameters_that_a_bound_leaves_without_effect_are_not_identified():
+    def thinned(params, data):
+        own = params["mean"] * jnp.array([2 * params["share"], 1]) / 2
+        weights = jnp.array([[params["weight"]], [1 - params["weight"]]])
+        return jax.nn.logsumexp(data.cluster_log_likelihood(own), axis=0, b=weights).sum()
+
+    start = {"mean": 0.05, "share": 0.2, "weight": 0.3}
+    model = jp.CustomModel(thinned, bounds=dict.fromkeys(start, (0, 1)), start=start)
+    fit = jp.fit(model, jp.Pools(5, 10, [0] * 20))
+    assert fit.status == jp.Status.NOT_IDENTIFIED
+    assert_allclose(fit.log_likelihood, 0, atol=1e-9)

@@ -93,7 +93,9 @@ def test_the_likelihood_ratio_test():
 def test_the_p_value_and_the_interval_agree(method):
     frame = pd.DataFrame({"river": np.repeat(range(1, 30), 2), "size": [100, 20] * 29, "pools": 60})
     frame["positive"] = frame["river"] // np.tile([1, 5], 29)
-    found = threshold_test(frame, null=0.002, method=method, by="river", sensitivity=0.9, **TALLIED)
+    with notices() as heard:
+        found = threshold_test(frame, null=0.002, method=method, by="river", sensitivity=0.9, **TALLIED)
+    assert len(heard) == (method == "wald")  # which passes a river that the exact test would not
     assert list(found["p_value"] <= 0.05) == list((found["upper"] < 0.002) | (found["lower"] > 0.002))
     assert set(found["verdict"]) == {"below", "inconclusive", "above"}
 
@@ -211,6 +213,13 @@ def test_a_verdict_of_below_that_an_exact_test_would_not_give_is_doubted(sensiti
     weak = stats.binom.cdf(positive, pools, sensitivity * (1 - 0.9995**100)) > 0.05
     assert (below & weak).any()
     assert [sorted(map(int, x.groups.river)) for x in heard] == [np.flatnonzero(below & weak).tolist()]
+
+
+@pytest.mark.slow
+def test_validation_counts_do_not_pass_a_clean_survey_in_silence():
+    options = {"size": 20, "count": 108, "result": "positive", "null": "1/1000", "alternative": "less"}
+    with pytest.warns(jp.Notice, match=r"14\.3% of the time. Give --method exact, with the accuracy as a"):
+        threshold_test({"positive": [0]}, **options, sensitivity="45/50")
 
 
 def test_exact_limits_and_a_large_enough_survey_are_not_doubted():

@@ -44,7 +44,7 @@ _REWORDED = {
     "is defined for the Independent model only": "does not allow for clusters",
     "For Clustered() use 'profile'": "Give --interval 'Maximum likelihood'",
     "PooledInfRate. Use profile": "PooledInfRate. Give --interval 'Maximum likelihood'",
-    "Give --interval exact.": "Under “Method and limits”, give --interval 'Exact limits'.",
+    "Give --interval exact": "Under “Method and limits”, give --interval 'Exact limits'",
     "from the null ": "from the threshold ",
     "it does not lie on the side of the alternative": "the true prevalence must be on the side to be shown,",
     "use estimate with --bayes": "give --estimator 'Bayesian'",

@@ -70,7 +70,9 @@ def _answer(visit: Visit, request: Request, downloads: sharing.Downloads) -> Tag
     drawn = visit.curves[topic].get(request, lambda: pictures.of_plan(answer, request))
     png, question = drawn.value if drawn else None, plans.TOPICS[topic].question
     warning = None
-    if isinstance(answer, SurveyPower) and answer.simulated_clusters != answer.clusters:
+    if isinstance(answer, SurveyPower) and (
+        answer.simulated_clusters != answer.clusters or answer.calibrated_clusters
+    ):
         warning = answer.warning
     top = [
         tags.p(sentence, class_="headline"),
@@ -147,13 +149,13 @@ def _in_words(answer: Answer, request: Request) -> tuple[str, dict[str, str]]:
 
 def _power(answer: SurveyPower, given: bool) -> tuple[str, dict[str, str]]:
     """Where the formula and the simulation differ, the simulation is the one to go by."""
-    sites = answer.simulated_clusters or answer.clusters
+    sites = answer._needed
     growth, simulated = sites / answer.clusters, _percent(answer.simulated_power or 0)
     numbers = {"Pools": f"{answer.pools * growth:,.0f}", "Individuals": f"{answer.individuals * growth:,.0f}"}
     if sites == answer.clusters:
         numbers |= {"Power, by formula": _percent(answer.power), "Power, in simulation": simulated}
     if given:
         return f"With {plural(sites, 'site')}, {simulated} of simulated surveys show it.", numbers
-    if answer.warning and answer.simulated_clusters is None:
+    if answer.warning and not (answer.simulated_clusters or answer.calibrated_clusters):
         return f"The formula says {plural(sites, 'site')}, but simulation does not bear that out.", numbers
     return f"You need {plural(sites, 'site')}.", numbers

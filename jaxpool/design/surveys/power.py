@@ -5,11 +5,12 @@ import functools
 import math
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxpool.assay import Assay
 from jaxpool.core import checks
-from jaxpool.core.arrays import AnyArray, Array
+from jaxpool.core.arrays import AnyArray, Array, HostArray
 from jaxpool.core.precision import in_float64
 from jaxpool.design.answers import Answer, check_replicates, counted
 from jaxpool.design.surveys.catches import RandomCatch
@@ -28,6 +29,7 @@ LINKS = {
     "identity": lambda p: (p, 1.0),
 }
 _MOST_CLUSTERS, _SEARCH_STEPS = 10**7, 12
+_LENIENCE = 2  # times alpha. A test of few positives is often somewhat too bold.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,7 +44,11 @@ class SurveyPower(Answer):
         simulated_power: Of the likelihood-ratio test, on simulated surveys of that size.
         simulated_power_se: Its Monte Carlo standard error.
         simulated_clusters: Where the formula is poor, the number that reaches the power in simulation.
-        warning: Says so where the formula is poor, and is otherwise None.
+        warning: Says so where the formula is poor, or the test rejects too often, and is otherwise None.
+        simulated_alpha: How often that test rejects when the null is true, at `simulated_clusters`, or
+            without them at `clusters`.
+        calibrated_clusters: Where that is far above `alpha`, the number with which a test calibrated by
+            simulation reaches the power. It is then the size to use.
     """
 
     clusters: int
@@ -53,18 +59,28 @@ class SurveyPower(Answer):
     simulated_power_se: float | None = None
     simulated_clusters: int | None = None
     warning: str | None = None
+    simulated_alpha: float | None = None
+    calibrated_clusters: int | None = None
+
+    @property
+    def _needed(self) -> int:
+        return self.calibrated_clusters or self.simulated_clusters or self.clusters
 
     def _shown(self) -> dict[str, object]:
         """The size that works comes first."""
-        works = {} if self.simulated_clusters is None else {"simulated_clusters": self.simulated_clusters}
-        return works | super()._shown()
+        sizes = {
+            "calibrated_clusters": self.calibrated_clusters,
+            "simulated_clusters": self.simulated_clusters,
+        }
+        return {name: x for name, x in sizes.items() if x} | super()._shown()
 
     def _rows(self) -> list[tuple[str, object]]:
-        if self.simulated_clusters is None:
+        if not (self.simulated_clusters or self.calibrated_clusters):
             return super()._rows()
-        growth = self.simulated_clusters / self.clusters
+        growth = self._needed / self.clusters
+        how = "for a calibrated test" if self.calibrated_clusters else "by simulation"
         return [
-            ("clusters needed, by simulation", self.simulated_clusters),
+            (f"clusters needed, {how}", self._needed),
             ("pools in them", self.pools * growth),
             ("individuals in them", self.individuals * growth),
             ("clusters by the formula", self.clusters),
@@ -96,18 +112,39 @@ class _Question:
         self.effect = at_truth - at_null
         self.null_error = null_slope * math.sqrt(survey.variance(self.null))
         self.error = slope * math.sqrt(survey.variance(survey.prevalence))
-        self.simulated = functools.cache(self._simulated)
+        self.p_values = functools.cache(self._p_values)
 
     def power(self, clusters: int) -> float:
         shift = np.array([-1, 1]) * self.effect * math.sqrt(clusters)
         return float(special.ndtr((shift - self.z * self.null_error) / self.error).sum())
 
-    def _simulated(self, clusters: int) -> float:
-        def rejects(model: Model, pools: Pools) -> AnyArray:
-            test = likelihood_test(model, pools, null=self.null, alternative=self.alternative)
-            return test.p_value < self.alpha
+    def _p_values(self, clusters: int, prevalence: float) -> Float[HostArray, " replicate"]:
+        def p_value(model: Model, pools: Pools) -> AnyArray:
+            return likelihood_test(model, pools, null=self.null, alternative=self.alternative).p_value
 
-        return float(self.survey.simulated(rejects, clusters, self.key, self.replicates).mean())
+        survey = dataclasses.replace(self.survey, prevalence=prevalence)
+        return np.nan_to_num(survey.simulated(p_value, clusters, self.key, self.replicates), nan=1)
+
+    def simulated(self, clusters: int) -> float:
+        return float((self.p_values(clusters, self.survey.prevalence) < self.alpha).mean())
+
+    def calibrated(self, clusters: int) -> float:
+        """The power of rejecting only those results that are as rare as `alpha` under the null."""
+        null, truth = (self.p_values(clusters, x) for x in (self.null, self.survey.prevalence))
+        as_extreme = np.searchsorted(np.sort(null), truth * (1 + 1e-6), side="right")
+        return float((as_extreme <= self.alpha * len(null)).mean())
+
+    def calibrated_size(self, too_few: int, target: float) -> int | None:
+        """By bisection, since this power can leap from 0 to 1."""
+        enough = math.inf
+        for _ in range(_SEARCH_STEPS):
+            clusters = 2 * too_few if enough == math.inf else int(too_few + enough) // 2
+            too_few, enough = (
+                (too_few, clusters) if self.calibrated(clusters) >= target else (clusters, enough)
+            )
+            if enough - too_few <= max(1, too_few / 20):
+                break
+        return None if enough == math.inf else int(enough)
 
     def simulated_size(self, clusters: int, target: float) -> int | None:
         """The probit of the power is near linear in the root of the size, which guides a bracketed search."""
@@ -147,8 +184,12 @@ class _Question:
         answer = dataclasses.replace(
             answer, simulated_power=found, simulated_power_se=error, assumptions=notes
         )
-        if abs(found - answer.power) <= 2.5 * error:
-            return answer
+        if abs(found - answer.power) > 2.5 * error:
+            answer = self._with_poor_formula(answer, target)
+        return self._with_error_rate(answer, target)
+
+    def _with_poor_formula(self, answer: SurveyPower, target: float | None) -> SurveyPower:
+        clusters, found = answer.clusters, self.simulated(answer.clusters)
         warning = (
             f"The large-sample formula is poor here: it gives a power of {answer.power:.3f}, and "
             f"simulation {found:.3f}."
@@ -161,6 +202,24 @@ class _Question:
                 else " No simulated size reached it."
             )
         return dataclasses.replace(answer, simulated_clusters=size, warning=warning)
+
+    def _with_error_rate(self, answer: SurveyPower, target: float | None) -> SurveyPower:
+        """Power that comes from rejecting a true null is no use."""
+        clusters, most = answer._needed, _LENIENCE * self.alpha
+        rate = float((self.p_values(clusters, self.null) < self.alpha).mean())
+        answer = dataclasses.replace(answer, simulated_alpha=rate)
+        if rate <= most + math.sqrt(most / self.replicates):
+            return answer
+        power = self.calibrated(clusters)
+        warning = (
+            f"With {counted(clusters, 'cluster')} the likelihood-ratio test rejects a true null {rate:.0%} "
+            f"of the time, not {100 * self.alpha:g}%. A test calibrated by simulation has a power of "
+            f"{power:.2f}"
+        )
+        size = None if target is None or power >= target else self.calibrated_size(clusters, target)
+        warning += f", and needs {counted(size, 'cluster')}." if size else "."
+        warning = " ".join(filter(None, [answer.warning, warning]))
+        return dataclasses.replace(answer, calibrated_clusters=size, warning=warning)
 
 
 @in_float64
@@ -224,7 +283,7 @@ def survey_size(
     """The fewest clusters that reach a `power`. The other arguments are those of `survey_power`.
 
     Where simulation contradicts the formula, the answer has a `warning`, and `simulated_clusters` is the
-    size to use.
+    size to use. Where the test would reject a true null too often, `calibrated_clusters` is.
     """
     survey = Survey.of(cluster, prevalence, correlation, assay, known_correlation, largest_correlation)
     question = _Question(survey, null, alpha, alternative, link, key, replicates)

@@ -124,7 +124,7 @@ def test_limits_name_what_is_too_large():
 @pytest.mark.slow
 def test_survey_size_prints_the_size_that_works_first():
     found = design.survey_size(
-        jp.Pools(25, 1), null=0.005, prevalence=0.0002, alternative="less", link="identity", power=0.5
+        jp.Pools(25, 10), null=0.005, prevalence=0.001, correlation=0.01, alternative="less"
     )
-    assert found.simulated_clusters != found.clusters
+    assert found.simulated_clusters > 2 * found.clusters
     assert repr(found).splitlines()[2].split()[-1] == str(found.simulated_clusters)

@@ -152,6 +152,16 @@ def test_a_poor_formula_gets_a_warning_and_a_simulated_size():
 
 
 @pytest.mark.slow
+def test_a_size_does_not_owe_its_power_to_a_test_that_is_too_bold():
+    found = design.survey_size(jp.Pools(100, 1), null=1 / 2000, prevalence=1e-5, alternative="less")
+    clean = 0.9995 ** (100 * np.array([found.simulated_clusters, found.calibrated_clusters]))
+    assert_allclose(found.simulated_alpha, clean[0], atol=0.025)
+    assert clean[0] > 0.1
+    assert 0.03 < clean[1] < 0.065
+    assert repr(found).splitlines()[2].split()[-1] == str(found.calibrated_clusters)
+
+
+@pytest.mark.slow
 def test_a_clustered_survey_has_its_power():
     found = design.survey_size(CLUSTER, null=0.01, prevalence=0.02, correlation=0.02, alternative="greater")
     rng = np.random.default_rng(0)
