@@ -139,9 +139,11 @@ class _Question:
         enough = math.inf
         for _ in range(_SEARCH_STEPS):
             clusters = 2 * too_few if enough == math.inf else int(too_few + enough) // 2
-            too_few, enough = (
-                (too_few, clusters) if self.calibrated(clusters) >= target else (clusters, enough)
-            )
+            try:
+                reached = self.calibrated(clusters) >= target
+            except InputError:  # too many to simulate, which must not cost the rest of the answer
+                break
+            too_few, enough = (too_few, clusters) if reached else (clusters, enough)
             if enough - too_few <= max(1, too_few / 20):
                 break
         return None if enough == math.inf else int(enough)

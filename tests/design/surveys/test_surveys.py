@@ -5,6 +5,7 @@ from scipy import stats
 
 import jaxpool as jp
 from jaxpool import design
+from jaxpool.design.surveys.clusters import Survey
 from tests import oracles
 
 CLUSTER = jp.Pools(size=10, count=4)
@@ -159,6 +160,21 @@ def test_a_size_does_not_owe_its_power_to_a_test_that_is_too_bold():
     assert clean[0] > 0.1
     assert 0.03 < clean[1] < 0.065
     assert repr(found).splitlines()[2].split()[-1] == str(found.calibrated_clusters)
+
+
+@pytest.mark.slow
+def test_a_calibrated_size_beyond_the_simulation_keeps_the_warning(monkeypatch):
+    simulated = Survey.simulated
+
+    def limited(survey, analyse, clusters, *rest):
+        if clusters > 80:
+            raise jp.InputError("The check would simulate too many clusters.")
+        return simulated(survey, analyse, clusters, *rest)
+
+    monkeypatch.setattr(Survey, "simulated", limited)
+    found = design.survey_size(jp.Pools(100, 1), null=1 / 2000, prevalence=1e-5, alternative="less")
+    assert found.calibrated_clusters is None
+    assert "rejects a true null" in found.warning
 
 
 @pytest.mark.slow
