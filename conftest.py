@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 
 import jax
-import psutil
 import pytest
 
 from tools import shapes
@@ -22,7 +21,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(autouse=True, scope="module")
 def _bounded_memory():
     """Compiled programs pile up, to 7 GB in each process over the slow tests."""
-    if psutil.Process().memory_info().rss > 4 * 2**30:
+    pages = Path("/proc/self/statm")
+    if pages.exists() and int(pages.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > 4 * 2**30:
         jax.clear_caches()
 
 
