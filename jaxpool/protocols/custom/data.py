@@ -102,8 +102,7 @@ class CustomData(BlockData):
             dataset, row = np.argwhere(~possible[seen.picks])[0]
             at = tuple(int(i) for i in (*np.unravel_index(dataset, self.batch_shape), row))
             kind = "NaN" if np.isnan(logs[seen.picks[dataset, row]]).all() else "that of an impossible result"
-            perfect = np.all(assay.sensitivity == 1) and np.all(assay.specificity == 1)
-            advice = ACCURACY_ADVICE * bool(units.rule.functions.accuracy and perfect)
+            advice = ACCURACY_ADVICE * bool(units.rule.functions.accuracy and assay._perfect)
             raise InputError(
                 f"The result{checks.place(at)} is {self.result[at].tolist()}, and at every prevalence its "
                 f"log_probability is {kind}. {advice}".strip()
