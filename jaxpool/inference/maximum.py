@@ -63,10 +63,14 @@ def find_maximum(problem: Problem, solver: str = "newton", drop: float | Array =
     )
 
 
+def _inset_cost(box: Box, point: newton.Point) -> Float[Array, ""]:
+    """The height that a solver gives up by stopping short of the bounds."""
+    return linalg.total(point.gradient * box.overshoot(point.x))
+
+
 def _on_bounds(box: Box, point: newton.Point) -> tuple[Array, Array]:
     """The parameters and the value, carried from a solver's inset to the bound itself."""
-    vector = box.snap(point.x)
-    return vector, point.value + linalg.total(point.gradient * box.overshoot(point.x))
+    return box.snap(point.x), point.value + _inset_cost(box, point)
 
 
 def _merit(problem: Problem, point: newton.Point) -> Float[Array, ""]:
@@ -148,8 +152,8 @@ def _status(problem: Problem, best: newton.Summit, vector: Array, interior: Arra
     flattest = linalg.smallest_eigenvalue(curvature)
     # A parameter that changes nothing shows no slope and no curvature. Ties go to the lower bound, so on
     # the upper one it is a plateau that the likelihood has climbed.
-    # Where another's bound leaves it without effect, it keeps a trace of the height that the inset costs.
-    trace = 4 * abs(linalg.total(point.gradient * problem.box().overshoot(point.x)))
+    # Where another's bound leaves it without effect, an interior one keeps a trace of the inset's cost.
+    trace = jnp.where(interior, 4 * abs(_inset_cost(problem.box(), point)), 0)
     flat = abs(linalg.diagonal(point.hessian)) + abs(point.gradient) < 1e-12 + trace
     idle = linalg.largest(flat & ~problem.box().touches(point.x)[1]) & ~degenerate
     # If Newton's step is still long when the gain has vanished, the supremum lies at infinity.

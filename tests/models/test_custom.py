@@ -170,3 +170,15 @@ def test_parameters_that_a_bound_leaves_without_effect_are_not_identified():
     fit = jp.fit(model, jp.Pools(5, 10, [0] * 20))
     assert fit.status == jp.Status.NOT_IDENTIFIED
     assert_allclose(fit.log_likelihood, 0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_gentle_slope_to_a_bound_counts_beside_a_steep_one():
+    def separate(params, data):
+        own = {"prevalence": jnp.stack([params[name] for name in "abc"])}
+        return jp.Independent().cluster_log_likelihood(own, data, paired=True).sum()
+
+    model = jp.CustomModel(separate, bounds=dict.fromkeys("abc", (0, 1)), start=dict.fromkeys("abc", 0.01))
+    fit = jp.fit(model, jp.Pools([100, 1, 5], [10**5, 2, 20], [0, 0, 4]))
+    assert fit.status == jp.Status.BOUNDARY
+    assert_allclose([fit.params[name] for name in "abc"], [0, 0, 1 - 0.8**0.2], rtol=1e-7)
