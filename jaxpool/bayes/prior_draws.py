@@ -38,8 +38,10 @@ class PriorPredictive(NamedTuple):
     def __repr__(self) -> str:
         lines = [f"Draws from the prior, each with a dataset: {self.data!r}"]
         for name, draws in self.samples.items():
-            lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
-            lines.append(f"{name}: median {median:.3g}, and 95% from {lower:.3g} to {upper:.3g}")
+            for at in np.ndindex(draws.shape[1:]):
+                lower, median, upper = np.quantile(draws[:, *at], [0.025, 0.5, 0.975])
+                label = f"{name}{list(at) or ''}"
+                lines.append(f"{label}: median {median:.3g}, and 95% from {lower:.3g} to {upper:.3g}")
         return "\n".join(lines)
 
 

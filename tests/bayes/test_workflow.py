@@ -61,6 +61,12 @@ def test_prior_predictions_print_a_summary():
     assert f"prevalence: median {np.median(drawn.samples['prevalence']):.3g}, and 95% from" in repr(drawn)
 
 
+@pytest.mark.slow
+def test_prior_predictions_summarise_each_entry_of_a_vector():
+    drawn = jp.bayes.prior_predictive(jp.Regression([[1, 0], [1, 1]]), jp.Pools(10, [5, 5]), key=0)
+    assert f"coefficients[1]: median {np.median(drawn.samples['coefficients'][:, 1]):.3g}," in repr(drawn)
+
+
 def test_prior_predictions_need_no_results_and_follow_the_prior():
     prior = {"prevalence": dist.Beta(2, 5), "spread": dist.Uniform(0.5, 1.0)}
     samples, data = jp.bayes.prior_predictive(
