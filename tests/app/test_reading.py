@@ -55,7 +55,7 @@ def test_a_bad_cell_says_what_to_do_next():
     assert "Do these numbers" not in visitor.text()
 
 
-@pytest.mark.parametrize("text", ["0.5", "0,1", "5", ".002"])
+@pytest.mark.parametrize("text", ["0.5", "0,1", "5", ".002", "5e-1"])
 def test_a_bare_threshold_is_refused_beside_a_scale(text):
     field = analyses.FIELDS["threshold"]
     assert "per 1000" in Form({"threshold": [text]}).fault("threshold", field)

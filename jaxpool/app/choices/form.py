@@ -14,7 +14,7 @@ Choices: TypeAlias = Mapping[str, Sequence[str]]
 SAME = " same"  # in the place of a column, whose names never start with a space
 _UNCHOSEN = {"amount": "Choose a column, or “The same in every row” at the end of the list."}
 _LEAST_ON_A_SCALE = 0.001  # nobody means a smaller number as a rate per 100 or more
-_PLAIN = r"\d{1,15}(?:\.\d{1,15})?|\.\d{1,15}"
+_PLAIN = r"(\d{1,15}(?:\.\d{1,15})?|\.\d{1,15})(e-?\d\d?)?"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _fraction(text: str) -> Fraction:
     if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", text):
         raise InputError(f"The mark in {text} could be read in two ways. Write thousands with no mark.")
     text = text.replace(",", ".")
-    if not re.fullmatch(rf"({_PLAIN})(e-?\d\d?)?", text):
+    if not re.fullmatch(_PLAIN, text):
         raise InputError("Write a number, such as 25 or 0.5.")
     return Fraction(text)
 
